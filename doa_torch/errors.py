@@ -1,0 +1,47 @@
+"""How doa_torch tells its user that something is wrong, or was decided for them."""
+
+import math
+import warnings
+from collections.abc import Collection
+from importlib import import_module
+from types import ModuleType
+
+
+class InputError(ValueError):
+    """A file, argument or setting cannot be used. The message names it, the cause and the remedy."""
+
+
+class Notice(UserWarning):
+    """Work went on, after a decision that the user should know of."""
+
+
+def notify(message: str) -> None:
+    warnings.warn(message, Notice, stacklevel=3)
+
+
+def require_integer(name: str, value: object, low: int, high: int | None = None) -> None:
+    whole = hasattr(value, "__index__") and not isinstance(value, bool)
+    if not whole or value < low or (high is not None and value > high):  # type: ignore[operator]
+        span = f"of at least {low}" if high is None else f"from {low} to {high}"
+        raise InputError(f"{name} must be a whole number {span}, got {value!r}.")
+
+
+def require_positive(name: str, value: float, high: float = math.inf) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__float__") or not 0 < value < math.inf or value > high:
+        limit = "" if high == math.inf else f" and at most {high:g}"
+        raise InputError(f"{name} must be a number above 0{limit}, got {value!r}.")
+
+
+def require_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in list(choices):
+        raise InputError(f"{name} must be one of {', '.join(map(str, choices))}; got {value!r}.")
+
+
+def import_extra(module: str, extra: str, purpose: str) -> ModuleType:
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise InputError(
+            f"{purpose} needs the '{extra}' extra. "
+            f'In your clone of doa_torch, run: pip install ".[{extra}]"'
+        ) from error

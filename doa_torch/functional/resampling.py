@@ -1,0 +1,85 @@
+"""Causal resampling by any ratio, with a Kaiser-windowed sinc."""
+
+import math
+from fractions import Fraction
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from doa_torch.errors import InputError, require_positive
+from doa_torch.functional.blocks import CPU_BLOCK, DEVICE_BLOCK, is_eager_cpu, require_window, result_dtype
+from doa_torch.functional.windowing import first_number, hold_last
+
+_ZERO_CROSSINGS = 16
+_KAISER_BETA = 8.0
+_MAX_PHASES = 1024
+
+
+class ResampleState(NamedTuple):
+    history: Tensor  # the last samples, (..., n_taps - 1)
+    n_seen: int
+
+
+def rate_ratio(sfreq: float, new_sfreq: float) -> tuple[int, int]:
+    """`down` input samples last as long as `up` output samples."""
+    require_positive("sfreq", sfreq)
+    require_positive("new_sfreq", new_sfreq)
+    if not 1e-3 <= sfreq / new_sfreq <= 1e3:
+        raise InputError(
+            f"Cannot resample from {sfreq:g} to {new_sfreq:g} Hz: the limit is a factor of 1,000."
+        )
+    ratio = Fraction(sfreq / new_sfreq).limit_denominator(10**6)
+    return ratio.denominator, ratio.numerator
+
+
+def sinc_kernels(up: int, down: int) -> Tensor:
+    """(n_phases, n_taps): the weights for each position of an output sample between two inputs."""
+    if up == down:
+        return torch.ones(1, 1, dtype=torch.float64)
+    stretch, n_phases = max(1.0, down / up), min(up, _MAX_PHASES)
+    reach = math.ceil(_ZERO_CROSSINGS * stretch)
+    phases = torch.arange(n_phases, dtype=torch.float64)[:, None] / n_phases
+    offsets = phases + reach - 1 - torch.arange(2 * reach)
+    taper = torch.special.i0(_KAISER_BETA * (1 - (offsets / reach).square()).clamp_min(0).sqrt())
+    kernels = torch.sinc(offsets / stretch) * taper
+    return kernels / kernels.sum(-1, keepdim=True)
+
+
+def resample_chunk(
+    x: Tensor, kernels: Tensor, up: int, down: int, state: ResampleState | None = None
+) -> tuple[Tensor, ResampleState]:
+    require_window(x, 0, "resampling")
+    n_phases, n_taps = kernels.shape
+    if state is None:
+        state = ResampleState(x.new_full((*x.shape[:-1], n_taps - 1), torch.nan, dtype=torch.float64), 0)
+    n_seen = state.n_seen + x.shape[-1]
+    start, stop = -(-state.n_seen * up // down), -(-n_seen * up // down)
+    if up == down or not x.numel():
+        shape = (*x.shape[:-1], stop - start)
+        return x.to(result_dtype(x)).reshape(shape), ResampleState(state.history, n_seen)
+
+    joined = torch.cat([state.history, x.double()], -1)
+    joined = hold_last(joined, first_number(joined))
+    spans = joined.unfold(-1, n_taps, 1)
+    positions = torch.arange(start, stop, device=x.device) * down
+    latest, phases = positions // up - state.n_seen, positions % up * n_phases // up
+    step = max(1, (CPU_BLOCK // 4 if is_eager_cpu(x) else DEVICE_BLOCK) // (n_taps * math.prod(x.shape[:-1])))
+    parts = [
+        (spans[..., samples, :] * kernels[phase]).sum(-1)
+        for samples, phase in zip(latest.split(step), phases.split(step))
+    ]
+    output = torch.cat(parts, -1).where(x[..., latest].isfinite(), torch.nan)
+    return output.to(result_dtype(x)), ResampleState(joined[..., 1 - n_taps :].clone(), n_seen)
+
+
+def resample(x: Tensor, sfreq: float, new_sfreq: float) -> Tensor:
+    """Resample causally: (..., n_times) -> (..., ceil(n_times * new_sfreq / sfreq)).
+
+    The signal is delayed by 16 samples of the lower rate. A NaN stays a NaN and does not spread.
+
+    >>> resample(torch.ones(8), 250, 125)
+    tensor([1., 1., 1., 1.])
+    """
+    up, down = rate_ratio(sfreq, new_sfreq)
+    return resample_chunk(x, sinc_kernels(up, down).to(x.device), up, down)[0]

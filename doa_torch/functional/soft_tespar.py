@@ -1,0 +1,54 @@
+"""Expected TESPAR counts when each sample's sign is a coin toss weighted by its value."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid, pad
+
+
+def _log_signs(rows: Tensor, temperature: float) -> Tensor:
+    """(rows, 2, n_times): log probability of being positive, and negative."""
+    scaled = rows.double() / temperature  # long cumulative sums of logs need the precision
+    return logsigmoid(torch.stack([scaled, -scaled], 1)).clamp_min(-60)
+
+
+def _epochs_from(log_signs: Tensor, symbols: Tensor, n_symbols: int) -> Tensor:
+    """(rows, 2, n_times, n_symbols): probability that a run of one sign from each sample has each symbol.
+
+    The run must end inside the window. Whether it began at that sample is left to the caller.
+    """
+    longest = len(symbols)
+    totals = pad(log_signs.cumsum(-1), (1, 0))
+    # A run that reaches the window's end never ends, so past the end the totals stand still.
+    ahead = torch.cat([totals[..., 1:], totals[..., -1:].expand(-1, -1, longest - 1)], -1)
+    at_least = (ahead.unfold(-1, longest, 1) - totals[..., :-1, None]).exp()
+    endless = (totals[..., -1:] - totals[..., :-1]).exp()[..., None]
+    exactly = at_least - torch.cat([at_least[..., 1:], endless], -1)
+    return exactly @ (symbols[:, None] == torch.arange(n_symbols, device=symbols.device)).double()
+
+
+def _carried_over_an_epoch(arrived: Tensor, signs: Tensor) -> Tensor:
+    """Move probability from epochs that end at a sample to the ends of the epochs after them."""
+    stay = signs[..., None]
+    mass = pad(arrived.flip(1), (0, 0, 1, -1)) * stay
+    shift = 1
+    while shift < mass.shape[2]:  # a linear recurrence, solved in log(n_times) doublings
+        mass = mass + stay * pad(mass, (0, 0, shift, -shift))
+        stay = stay * pad(stay, (0, 0, shift, -shift))
+        shift *= 2
+    return mass
+
+
+def soft_s_matrix(rows: Tensor, symbols: Tensor, n_symbols: int, temperature: float) -> Tensor:
+    log_signs = _log_signs(rows, temperature)
+    opposite_before = log_signs.flip(1)[..., :-1, None].exp()
+    starting = _epochs_from(log_signs, symbols, n_symbols)[:, :, 1:]
+    return (opposite_before * starting).sum((1, 2)).to(rows.dtype)
+
+
+def soft_a_matrix(rows: Tensor, symbols: Tensor, n_symbols: int, lag: int, temperature: float) -> Tensor:
+    log_signs = _log_signs(rows, temperature)
+    ending = _epochs_from(log_signs.flip(-1), symbols, n_symbols).flip(2)
+    for _ in range(lag - 1):
+        ending = _carried_over_an_epoch(ending, log_signs.exp())
+    starting = _epochs_from(log_signs, symbols, n_symbols).flip(1)
+    return torch.einsum("rsta,rstb->rab", ending[:, :, :-1], starting[:, :, 1:]).to(rows.dtype)

@@ -1,0 +1,75 @@
+"""Windows, and averages over channels and over time."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from doa_torch.errors import InputError, require_integer
+from doa_torch.functional.blocks import is_eager_cpu, require_window, result_dtype
+
+
+def windows(x: Tensor, size: int, step: int | None = None) -> Tensor:
+    """Cut (..., n_times) into (..., n_windows, size), `step` samples apart, as a view. The rest is dropped.
+
+    >>> windows(torch.arange(5), 2)
+    tensor([[0, 1],
+            [2, 3]])
+    """
+    step = size if step is None else step
+    require_integer("size", size, 1)
+    require_integer("step", step, 1)
+    require_window(x, 0, "windowing")
+    if x.shape[-1] < size:
+        raise InputError(
+            f"Signal too short: a window has {size} samples, got {x.shape[-1]}. Shorten the window."
+        )
+    return x.unfold(-1, size, step)
+
+
+def region_average(x: Tensor, membership: Tensor) -> Tensor:
+    """Mean of each region's channels: (..., n_chans, n_times) -> (..., n_regions, n_times).
+
+    `membership` is boolean, (n_regions, n_chans). A region is NaN where one of its channels is,
+    and throughout if it has none.
+    """
+    if x.ndim < 2 or x.shape[-2] != membership.shape[-1]:
+        raise InputError(f"x must have shape (..., {membership.shape[-1]}, n_times), got {tuple(x.shape)}.")
+    # float64 keeps the ties of quantised signals, and is out of reach of autocast and TF32.
+    weights, signal = membership.double(), x.double()
+    broken = ~signal.isfinite()
+    if is_eager_cpu(x) and not broken.any():
+        sums = weights @ signal
+    else:
+        sums = (weights @ signal.masked_fill(broken, 0)).masked_fill(weights @ broken.double() > 0, torch.nan)
+    return (sums / weights.sum(-1, keepdim=True)).to(result_dtype(x))
+
+
+def trailing_mean(x: Tensor, n: int) -> Tensor:
+    """Mean of the last `n` values, skipping NaN: (..., n_steps) -> (..., n_steps). It starts with fewer.
+
+    >>> trailing_mean(torch.tensor([2.0, 4, torch.nan, 8]), 2)
+    tensor([2., 3., 4., 8.])
+    """
+    require_integer("n", n, 1)
+    require_window(x, 1, "a trailing mean")
+    known = x.isfinite()
+    totals = pad(torch.stack([x.where(known, 0).double(), known.double()]).cumsum(-1), (n, 0))
+    sums, counts = totals[..., n:] - totals[..., :-n]
+    return (sums / counts.clamp_min(1)).masked_fill(counts == 0, torch.nan).to(result_dtype(x))
+
+
+def hold_last(x: Tensor, before: Tensor) -> Tensor:
+    """Replace each NaN along the last axis by the latest number, or by `before` (..., 1) until there is one."""
+    if is_eager_cpu(x) and x.sum().isfinite():
+        return x
+    joined = torch.cat([before, x], -1)
+    places = torch.arange(joined.shape[-1], device=x.device)
+    return joined.gather(-1, (places * joined.isfinite()).cummax(-1).values)[..., 1:]
+
+
+def first_number(x: Tensor) -> Tensor:
+    """The first finite value along the last axis, as (..., 1); NaN if there is none."""
+    if is_eager_cpu(x) and x[..., 0].isfinite().all():
+        return x[..., :1]
+    first = x.gather(-1, x.isfinite().to(torch.uint8).argmax(-1, keepdim=True))
+    return first.where(first.isfinite(), torch.nan)

@@ -1,0 +1,45 @@
+"""Layers over `doa_torch.functional`, and the papers' classifiers. Importing them loads only torch."""
+
+from doa_torch.nn.classifiers import MLP, LinearSVM
+from doa_torch.nn.ensemble import BaggedEnsemble
+from doa_torch.nn.entropy import (
+    CompositePermutationEntropy,
+    MultiscalePermutationEntropy,
+    PatternDistribution,
+    PermutationEntropy,
+    WeightedPermutationEntropy,
+)
+from doa_torch.nn.filters import BandFilter, Resample
+from doa_torch.nn.spectral import (
+    BandPowers,
+    BetaRatio,
+    MedianFrequency,
+    SpectralEdge,
+    SpectralEntropy,
+    SuppressionRatio,
+)
+from doa_torch.nn.tespar import Tespar
+from doa_torch.nn.windowing import RegionAverage, TrailingMean, Windows
+
+__all__ = [
+    "MLP",
+    "BaggedEnsemble",
+    "BandFilter",
+    "BandPowers",
+    "BetaRatio",
+    "CompositePermutationEntropy",
+    "LinearSVM",
+    "MedianFrequency",
+    "MultiscalePermutationEntropy",
+    "PatternDistribution",
+    "PermutationEntropy",
+    "RegionAverage",
+    "Resample",
+    "SpectralEdge",
+    "SpectralEntropy",
+    "SuppressionRatio",
+    "Tespar",
+    "TrailingMean",
+    "WeightedPermutationEntropy",
+    "Windows",
+]

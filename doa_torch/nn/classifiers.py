@@ -1,0 +1,85 @@
+"""The two papers' classifiers."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+from doa_torch.errors import InputError, require_choice, require_integer, require_positive
+from doa_torch.functional.losses import svm_objective
+from doa_torch.nn.describe import arguments
+
+ACTIVATIONS = {"sigmoid": torch.sigmoid, "tanh": torch.tanh, "relu": torch.relu, "silu": nn.functional.silu}
+
+
+def _require_inputs(x: Tensor, n_inputs: int) -> None:
+    if x.ndim == 0 or x.shape[-1] != n_inputs:
+        raise InputError(f"x must have shape (..., {n_inputs}), got {tuple(x.shape)}.")
+
+
+class LinearSVM(nn.Module):
+    """A linear support vector machine: (..., n_inputs) -> (...), a score that is positive for class 1.
+
+    >>> svm = LinearSVM(n_inputs=5, C=1.0)
+    >>> svm.loss(torch.randn(8, 5), torch.randint(2, (8,)))
+    tensor(8., grad_fn=<AddBackward0>)
+    """
+
+    extra_repr = arguments
+
+    def __init__(self, n_inputs: int, C: float = 1.0) -> None:
+        super().__init__()
+        require_integer("n_inputs", n_inputs, 1)
+        require_positive("C", C)
+        self.n_inputs, self.C = n_inputs, C
+        self.weight = nn.Parameter(torch.zeros(n_inputs))
+        self.bias = nn.Parameter(torch.zeros(()))
+
+    def forward(self, x: Tensor) -> Tensor:
+        _require_inputs(x, self.n_inputs)
+        return (x * self.weight).sum(-1) + self.bias
+
+    def loss(self, x: Tensor, target: Tensor, sample_weight: Tensor | None = None) -> Tensor:
+        """|weight|^2 / 2 + C * the summed hinge loss, for `x` (n, n_inputs) and `target` (n,).
+
+        Targets above 0 are class 1, so both 0/1 and -1/+1 work.
+        """
+        return svm_objective(self(x), (target > 0).to(x.dtype), self.weight, self.C, sample_weight)
+
+
+class MLP(nn.Module):
+    """A multilayer perceptron: (..., n_inputs) -> (..., n_outputs), as logits.
+
+    `hidden` gives the units of each hidden layer. `activation` is sigmoid, tanh, relu or silu.
+
+    >>> MLP(n_inputs=32, n_outputs=5, hidden=(5,))(torch.rand(8, 32)).shape
+    torch.Size([8, 5])
+    """
+
+    extra_repr = arguments
+
+    def __init__(
+        self,
+        n_inputs: int,
+        n_outputs: int = 5,
+        hidden: int | Sequence[int] = (5,),
+        activation: str = "sigmoid",
+    ) -> None:
+        super().__init__()
+        self.hidden = tuple(hidden) if isinstance(hidden, Sequence) else (hidden,)
+        require_integer("n_inputs", n_inputs, 1)
+        require_integer("n_outputs", n_outputs, 1)
+        for units in self.hidden:
+            require_integer("each of hidden", units, 1)
+        require_choice("activation", activation, ACTIVATIONS)
+        self.n_inputs, self.n_outputs, self.activation = n_inputs, n_outputs, activation
+        self.layers = nn.ModuleList(
+            nn.Linear(*sizes) for sizes in pairwise((n_inputs, *self.hidden, n_outputs))
+        )
+
+    def forward(self, x: Tensor) -> Tensor:
+        _require_inputs(x, self.n_inputs)
+        for depth, layer in enumerate(self.layers):
+            x = layer(ACTIVATIONS[self.activation](x) if depth else x)
+        return x

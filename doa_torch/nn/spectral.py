@@ -1,0 +1,128 @@
+"""Spectral features and the suppression ratio, as layers."""
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+
+from doa_torch import functional as F
+from doa_torch.errors import InputError, require_positive
+from doa_torch.functional.spectral import CLASSIC_BANDS, Band
+from doa_torch.nn.describe import arguments
+
+
+def _checked(band: Band) -> Band:
+    if not isinstance(band, Sequence) or len(band) != 2 or not 0 <= band[0] < band[1]:
+        raise InputError(f"A band must be [low, high] in Hz, with low below high; got {band!r}.")
+    return band[0], band[1]
+
+
+class BandPowers(nn.Module):
+    """(..., n_times) in microvolts -> (..., len(bands)), in square microvolts. See `functional.band_powers`.
+
+    >>> import torch
+    >>> BandPowers(125, bands=[(8, 12), (12, 30)], relative=True)(torch.randn(4, 500)).shape
+    torch.Size([4, 2])
+    """
+
+    extra_repr = arguments
+
+    def __init__(
+        self, sfreq: float, bands: Sequence[Band] = CLASSIC_BANDS, relative: bool = False, log: bool = False
+    ) -> None:
+        super().__init__()
+        require_positive("sfreq", sfreq)
+        self.sfreq, self.bands, self.relative, self.log = sfreq, tuple(map(_checked, bands)), relative, log
+        self.output_names = [f"{low:g}-{high:g}" for low, high in self.bands]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.band_powers(x, self.sfreq, self.bands, self.relative, self.log)
+
+
+class SpectralEdge(nn.Module):
+    """(..., n_times) -> (...), in Hz. See `functional.spectral_edge`.
+
+    >>> import torch
+    >>> SpectralEdge(125)(torch.sin(2 * torch.pi * 10 * torch.arange(500) / 125))
+    tensor(10.5000)
+    """
+
+    extra_repr = arguments
+
+    def __init__(self, sfreq: float, share: float = 0.95, band: Band = (0.5, 47.0)) -> None:
+        super().__init__()
+        require_positive("sfreq", sfreq)
+        require_positive("share", share, 1)
+        self.sfreq, self.share, self.band = sfreq, share, _checked(band)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.spectral_edge(x, self.sfreq, self.share, self.band)
+
+
+class MedianFrequency(SpectralEdge):
+    """(..., n_times) -> (...), in Hz. See `functional.median_frequency`.
+
+    >>> import torch
+    >>> MedianFrequency(125)(torch.sin(2 * torch.pi * 10 * torch.arange(500) / 125))
+    tensor(10.)
+    """
+
+    def __init__(self, sfreq: float, band: Band = (0.5, 47.0)) -> None:
+        super().__init__(sfreq, 0.5, band)
+
+
+class SpectralEntropy(nn.Module):
+    """(..., n_times) -> (...), from 0 to 1. See `functional.spectral_entropy`.
+
+    >>> import torch
+    >>> bool(SpectralEntropy(125)(torch.randn(5000)) > 0.9)
+    True
+    """
+
+    extra_repr = arguments
+
+    def __init__(self, sfreq: float, band: Band = (0.5, 47.0)) -> None:
+        super().__init__()
+        require_positive("sfreq", sfreq)
+        self.sfreq, self.band = sfreq, _checked(band)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.spectral_entropy(x, self.sfreq, self.band)
+
+
+class BetaRatio(nn.Module):
+    """(..., n_times) -> (...), a log10 ratio. See `functional.beta_ratio`.
+
+    >>> import torch
+    >>> BetaRatio(125)(torch.randn(4, 500)).shape
+    torch.Size([4])
+    """
+
+    extra_repr = arguments
+
+    def __init__(self, sfreq: float) -> None:
+        super().__init__()
+        require_positive("sfreq", sfreq)
+        self.sfreq = sfreq
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.beta_ratio(x, self.sfreq)
+
+
+class SuppressionRatio(nn.Module):
+    """(..., n_times) in microvolts -> (...), from 0 to 1. See `functional.suppression_ratio`.
+
+    >>> import torch
+    >>> SuppressionRatio(125)(torch.rand(500))
+    tensor(1.)
+    """
+
+    extra_repr = arguments
+
+    def __init__(self, sfreq: float, threshold: float = 5.0, duration_s: float = 0.5) -> None:
+        super().__init__()
+        for name, value in (("sfreq", sfreq), ("threshold", threshold), ("duration_s", duration_s)):
+            require_positive(name, value)
+        self.sfreq, self.threshold, self.duration_s = sfreq, threshold, duration_s
+
+    def forward(self, x: Tensor) -> Tensor:
+        return F.suppression_ratio(x, self.sfreq, self.threshold, self.duration_s)
