@@ -1,0 +1,1 @@
+"""Data sets: which recordings, of whom, with which labels."""

@@ -1,0 +1,83 @@
+"""Small tables that people keep by hand: manifests and labels, as text or .xlsx."""
+
+import datetime
+import re
+import zipfile
+from collections.abc import Collection, Mapping
+from pathlib import Path
+from typing import Any
+
+from doa_torch.data import limits
+from doa_torch.data.formats.text import MISSING, SEPARATORS, decode_text, split_line, tidy
+from doa_torch.errors import InputError
+
+Row = tuple[int, dict[str, str]]  # its number in the file, and its filled cells by column
+
+
+def _as_displayed(cell: Any) -> str:
+    value = cell.value
+    if isinstance(value, datetime.time):
+        value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
+    if isinstance(value, datetime.timedelta):
+        # Typing 12:30 gives a spreadsheet hours and minutes, where a CSV file gives us minutes and seconds.
+        shows_seconds = "s" in cell.number_format.lower()
+        return f"{value.total_seconds() / (1 if shows_seconds else 60):.4f}"
+    return "" if value is None else tidy(f"{value:.15g}" if isinstance(value, float) else str(value))
+
+
+def _readings(path: Path) -> list[list[list[str]]]:
+    """The table's cells, for each sheet or for each separator that it might have."""
+    if not path.is_file():
+        raise InputError("there is no such file. Check the path.")
+    if zipfile.is_zipfile(path):
+        import openpyxl
+
+        with zipfile.ZipFile(path) as archive, path.open("rb") as file:
+            limits.require_unpacked(20 * sum(member.file_size for member in archive.infolist()))
+            sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
+            return [[[_as_displayed(cell) for cell in row] for row in sheet.iter_rows()] for sheet in sheets]
+    if path.suffix.lower() in (".xls", ".xlsx"):
+        raise InputError("it is not an .xlsx workbook. Save it as .xlsx or as CSV.")
+    lines = decode_text(path.read_bytes()).split("\n")
+    head = "\n".join(lines[:50])
+    return [[split_line(line, mark) for line in lines] for mark in SEPARATORS if mark in head or mark == ";"]
+
+
+def _key(heading: str) -> str:
+    return re.sub(r"[\W_]+", "_", re.sub(r"[(\[](s|sec|seconds|hz|[hms:]+)[)\]]", "", heading.lower())).strip(
+        "_"
+    )
+
+
+def read_rows(
+    path: Path, columns: Mapping[str, Collection[str]], required: Collection[str]
+) -> tuple[list[Row], list[str]]:
+    """The rows below the header, and the headings that are not in `columns`, which gives each one's other names."""
+    known = {alias: name for name, aliases in columns.items() for alias in (name, *aliases)}
+    for cells in _readings(path):
+        for at, headings in enumerate(cells[:50]):
+            names = [known.get(_key(heading)) for heading in headings]
+            if not set(required) <= set(names):
+                continue
+            if twice := [name for name in columns if names.count(name) > 1]:
+                raise InputError(f"two columns give the {twice[0]}. Remove or rename one.")
+            rows = []
+            for number, row in enumerate(cells[at + 1 :], at + 2):
+                if not any(row) or row == headings or (row[0].startswith("#") and sum(map(bool, row)) == 1):
+                    continue
+                if any(row[len(names) :]):
+                    raise InputError(
+                        f"row {number} has more cells than the header. Quote cells that hold a separator."
+                    )
+                rows.append(
+                    (
+                        number,
+                        {
+                            n: cell
+                            for n, cell in zip(names, row)
+                            if n and (cell.lower() not in MISSING or (n == "subject" and cell))
+                        },
+                    )
+                )
+            return rows, [heading for heading, name in zip(headings, names) if heading and not name]
+    raise InputError(f"no header row names the columns {' and '.join(required)}. Add one.")
