@@ -1,0 +1,87 @@
+defaults:
+  - _self_
+  - data: simulated
+  - filter: none
+  - features: pe
+  - model: svm
+  - protocol: [bootstrap, cross_subject]
+  - trainer: default
+  - logger: none
+  - experiment: nicolaou2011
+  - sweep: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+tasks: [induction, recovery]  # of induction, recovery, depth and index
+sfreq: null  # Hz, to which all recordings are resampled; null for the lowest among them
+regions: five  # five, frontal, or your own: {name: [electrodes]}
+
+filter:
+  low: null  # Hz
+  high: null
+  remove: null  # [low, high]: a band to stop as well
+  notch: []
+  order: 4
+
+windows:
+  length_s: 2
+  step_s: null  # null: no overlap
+  smoothing: 10  # windows in the trailing mean, or blocks such as [{median: 7, mean: 10}, {mean: 4}]
+  reject: [settling, amplitude, flat]  # and always missing; also on offer: noisy, clipped
+  tolerance: 0.0  # the share of a window that may have such a fault
+
+labels:
+  margin_s: 180  # on either side of a marker
+  min_windows: 20  # of each class
+  bis_delay_s: 30
+  bis_cuts: [40, 60, 70, 85]
+  conscious_bis: [60, 75]  # the index's p_conscious learns a ramp between these
+
+model:
+  n_members: 1
+  keep: 1.0  # the best share of the members
+  draw: all  # all, balanced or bootstrap
+  per_class: null  # rows in a balanced draw; null for the size of the smallest class
+  scaling: each  # each input by its own spread, or shared
+  steps: 300
+  batch_size: 64
+  lr: 0.01
+  weight_decay: 0.0
+
+alarm:
+  threshold: 0.7
+  hold_s: 5
+  blocks: 0  # how many of the smoothing blocks the index's p_conscious sees; 0 for all
+
+augment_hours: 0  # of training EEG as other recorders might have given it
+validate: false  # score folds of the training patients, and leave the test data untouched
+study: null
+
+cache:
+  enabled: true
+  dir: null  # null: $DOA_TORCH_CACHE, or the user's cache folder
+memory_mb: 512  # a larger feature table is streamed from the cache
+workers: null  # null: one for each core, up to 8
+checkpoint_every_s: 30
+on_bad_file: stop  # or skip
+overwrite: false
+
+hydra:
+  output_subdir: null
+  job:
+    name: train
+    chdir: false
+  callbacks:
+    sweep_folder:
+      _target_: doa_torch.cli.train.SweepFolder
+  help:
+    app_name: doa-torch train
+    template: |
+      usage: doa-torch train [-m] [--config-dir DIR] [OVERRIDES]
+
+      Train and score a model. Choose options as group=option, and set keys as key=value.
+      With -m, commas sweep: filter=alpha,beta. The run goes into hydra.run.dir.
+
+      $APP_CONFIG_GROUPS
+      $CONFIG

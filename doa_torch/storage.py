@@ -29,6 +29,14 @@ def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
 
 
+def flattened(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in values.items():
+        if isinstance(value, dict):
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield f"{prefix}{key}", value
+
+
 def cannot_write(path: Path, error: OSError) -> InputError:
     return InputError(
         f"Cannot write {path}: {error.strerror or error}. Free some space, or choose a folder you can write to."
@@ -72,7 +80,8 @@ def write_csv(path: Path, tables: pd.DataFrame | Iterable[pd.DataFrame]) -> None
     with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         for number, table in enumerate([tables] if isinstance(tables, pd.DataFrame) else tables):
             words = {
-                name: table[name].map(_as_text) for name in table.select_dtypes(exclude=["number", "bool"])
+                name: table[name].map({word: _as_text(word) for word in table[name].dropna().unique()})
+                for name in table.select_dtypes(exclude=["number", "bool"])
             }
             safe = table.assign(**words).rename(columns=_as_text)
             safe.to_csv(file, index=False, header=not number, lineterminator="\n")

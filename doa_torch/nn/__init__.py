@@ -16,6 +16,7 @@ from doa_torch.nn.spectral import (
     MedianFrequency,
     SpectralEdge,
     SpectralEntropy,
+    SpectralShape,
     SuppressionRatio,
 )
 from doa_torch.nn.tespar import Tespar
@@ -37,6 +38,7 @@ __all__ = [
     "Resample",
     "SpectralEdge",
     "SpectralEntropy",
+    "SpectralShape",
     "SuppressionRatio",
     "Tespar",
     "TrailingMean",

@@ -21,31 +21,36 @@ def _require_inputs(x: Tensor, n_inputs: int) -> None:
 class LinearSVM(nn.Module):
     """A linear support vector machine: (..., n_inputs) -> (...), a score that is positive for class 1.
 
+    With `n_outputs` above 1 it holds one SVM for each class against the rest, and gives (..., n_outputs).
+
     >>> svm = LinearSVM(n_inputs=5, C=1.0)
-    >>> svm.loss(torch.randn(8, 5), torch.randint(2, (8,)))
-    tensor(8., grad_fn=<AddBackward0>)
+    >>> svm.loss(torch.randn(8, 5), torch.randint(2, (8,))).item()
+    8.0
     """
 
     extra_repr = arguments
 
-    def __init__(self, n_inputs: int, C: float = 1.0) -> None:
+    def __init__(self, n_inputs: int, n_outputs: int = 1, C: float = 1.0) -> None:
         super().__init__()
         require_integer("n_inputs", n_inputs, 1)
+        require_integer("n_outputs", n_outputs, 1)
         require_positive("C", C)
-        self.n_inputs, self.C = n_inputs, C
-        self.weight = nn.Parameter(torch.zeros(n_inputs))
-        self.bias = nn.Parameter(torch.zeros(()))
+        self.n_inputs, self.n_outputs, self.C = n_inputs, n_outputs, C
+        self.weight = nn.Parameter(torch.zeros(n_outputs, n_inputs))
+        self.bias = nn.Parameter(torch.zeros(n_outputs))
 
     def forward(self, x: Tensor) -> Tensor:
         _require_inputs(x, self.n_inputs)
-        return (x * self.weight).sum(-1) + self.bias
+        return nn.functional.linear(x, self.weight, self.bias).squeeze(-1)
 
     def loss(self, x: Tensor, target: Tensor, sample_weight: Tensor | None = None) -> Tensor:
-        """|weight|^2 / 2 + C * the summed hinge loss, for `x` (n, n_inputs) and `target` (n,).
+        """|weight|^2 / 2 + C * the summed hinge loss, for `x` (n, n_inputs) and classes `target` (n,).
 
-        Targets above 0 are class 1, so both 0/1 and -1/+1 work.
+        With one output, targets above 0 are class 1, so both 0/1 and -1/+1 work.
         """
-        return svm_objective(self(x), (target > 0).to(x.dtype), self.weight, self.C, sample_weight)
+        return svm_objective(
+            self(x).view(len(x), self.n_outputs).T, target, self.weight, self.C, sample_weight
+        )
 
 
 class MLP(nn.Module):

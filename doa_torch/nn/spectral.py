@@ -38,6 +38,25 @@ class BandPowers(nn.Module):
         return F.band_powers(x, self.sfreq, self.bands, self.relative, self.log)
 
 
+class SpectralShape(BandPowers):
+    """Each band's log10 power less the mean of them all: (..., n_times) -> (..., len(bands)).
+
+    Gain does not change it, and a change in one band hardly moves the others. A constant gives 0.
+
+    >>> import torch
+    >>> eeg, shape = torch.randn(500), SpectralShape(125)
+    >>> torch.allclose(shape(eeg), shape(10 * eeg), atol=1e-5)
+    True
+    """
+
+    def __init__(self, sfreq: float, bands: Sequence[Band] = CLASSIC_BANDS) -> None:
+        super().__init__(sfreq, bands, log=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        powers = super().forward(x)
+        return powers - powers.mean(-1, keepdim=True)
+
+
 class SpectralEdge(nn.Module):
     """(..., n_times) -> (...), in Hz. See `functional.spectral_edge`.
 

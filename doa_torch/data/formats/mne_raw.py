@@ -23,7 +23,9 @@ def from_raw(raw: Any, stated_units: dict[int, str] | None = None) -> Source:
     sfreq, offset, n_times = raw.info["sfreq"], raw.first_time, int(raw.n_times)
     unitless = "eeg" not in raw.get_channel_types()
     channels = [
-        Channel(label, stated_units[number], sfreq, n_times, bool(parse_unit(stated_units[number])) or unitless)
+        Channel(
+            label, stated_units[number], sfreq, n_times, bool(parse_unit(stated_units[number])) or unitless
+        )
         if stated_units and number in stated_units
         else Channel(
             label, "V" if kind in ("eeg", "eog", "ecg", "emg") else "", sfreq, n_times, kind == "eeg"

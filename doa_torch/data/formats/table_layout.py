@@ -112,7 +112,7 @@ def find_layout(all_lines: list[str]) -> Layout:
         and any(map(parse_unit, above[-1]))
         and all(len(cell) < 12 for cell in above[-1])
         and len(above) > 1
-    ):  # noqa: SIM102
+    ):
         if sum(bool(parse_unit(cell)) for cell in above[-1]) >= (width - 1) / 2:
             units = above.pop()
     headers = [

@@ -1,0 +1,7 @@
+_target_: doa_torch.data.sets.bids.bids
+root: null
+channels: null
+markers:  # your names for the two markers
+  induction: [induction, LOC, loss of consciousness]
+  recovery: [recovery, ROC, recovery of consciousness, return of consciousness]
+classes: {sed: unconscious, sed2: unconscious}  # event or task names; "awake" is known

@@ -1,0 +1,10 @@
+_target_: doa_torch.data.sets.folder.folder
+root: null
+sfreq: null  # these four are as in read_recording
+unit: null
+channels: null
+variable: null
+markers:  # your names for the two markers
+  induction: [induction, LOC, loss of consciousness]
+  recovery: [recovery, ROC, recovery of consciousness, return of consciousness]
+classes: {}  # your names for 1 to 5, conscious and unconscious

@@ -1,0 +1,6 @@
+_target_: doa_torch.data.sets.manifest.manifest
+path: null
+markers:  # your names for the two markers
+  induction: [induction, LOC, loss of consciousness]
+  recovery: [recovery, ROC, recovery of consciousness, return of consciousness]
+classes: {}  # your names for 1 to 5, conscious and unconscious

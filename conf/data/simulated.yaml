@@ -1,0 +1,8 @@
+_target_: doa_torch.data.sets.simulator.simulated
+n_subjects: 8
+seed: 0
+sfreq: 200
+duration_s: 1800
+channels: null  # null: all 19
+clicks: false
+n_raters: 0

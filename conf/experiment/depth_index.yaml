@@ -1,0 +1,34 @@
+# @package _global_
+# A 0-100 index and a probability of consciousness, each second, from one frontal channel.
+defaults:
+  - override /filter: custom
+  - override /features: depth_index
+  - override /model: index_head
+  - override /protocol: cross_subject
+
+tasks: [index]
+sfreq: 125
+regions: frontal
+filter:
+  high: 43
+  order: 6
+windows:
+  length_s: 2
+  step_s: 1
+  reject: [settling, noisy, amplitude, clipped, flat]
+  smoothing:
+    - {mean: 4}
+    - {median: 7}
+    - {mean: 12}
+    - {median: 7, mean: 20}
+    - {median: 7, mean: 40}
+    - {median: 7, mean: 80}
+    - {median: 7, mean: 160}
+    - {median: 7, mean: 40, spread: true}
+    - {mean: 30}
+    - {mean: 60}
+labels:
+  bis_delay_s: 25
+alarm:
+  blocks: 3
+augment_hours: 150

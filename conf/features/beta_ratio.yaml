@@ -1,0 +1,2 @@
+beta_ratio:
+  _target_: doa_torch.nn.BetaRatio

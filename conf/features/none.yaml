@@ -1,0 +1,1 @@
+# The model takes the raw windows, (batch, n_regions, n_times).

@@ -1,0 +1,4 @@
+patterns:
+  _target_: doa_torch.nn.PatternDistribution
+  order: 3
+  delay: 1

@@ -1,0 +1,1 @@
+# The report has the training curves; nothing else is logged.

@@ -1,0 +1,3 @@
+blocked:
+  _target_: doa_torch.protocols.splitters.Blocked
+  n_blocks: 5

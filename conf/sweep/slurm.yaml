@@ -1,0 +1,11 @@
+# @package _global_
+defaults:
+  - override /hydra/launcher: submitit_slurm
+
+hydra:
+  launcher:
+    timeout_min: 240
+    cpus_per_task: 8
+    mem_gb: 32
+    nodes: ${trainer.num_nodes}
+    tasks_per_node: 1  # one for each device

@@ -1,0 +1,94 @@
+"""The live monitor's screen: a panel on a terminal, and plain lines anywhere else."""
+
+import math
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console, Group
+from rich.live import Live
+from rich.panel import Panel
+from rich.text import Text
+
+from doa_torch.cli.messages import printable
+from doa_torch.monitor.readings import MEANINGS, Reading
+
+_TREND_ROWS, _TREND_HEIGHT = 600, 5
+_BLOCKS = " ▁▂▃▄▅▆▇█"
+
+
+def _values(reading: Reading) -> str:
+    given = {
+        "index": f"{reading.index:.0f}",
+        "p_conscious": f"{reading.p_conscious:.2f}",
+        "depth": f"{reading.depth:.0f}",
+    }
+    return "  ".join(f"{name} {value}" for name, value in given.items() if value != "nan") or "no reading"
+
+
+def _clock(time_s: float) -> str:
+    return f"{int(time_s // 3600)}:{int(time_s // 60 % 60):02}:{int(time_s % 60):02}"
+
+
+def _quality(reading: Reading) -> str:
+    return "SIGNAL LOST" if reading.quality == "missing" else f"quality {reading.quality}"
+
+
+def _trend(history: list[Reading], width: int) -> Text:
+    step = math.ceil(_TREND_ROWS / width)
+    levels = [
+        next((v for v in (r.index, 100 * r.p_conscious, 20 * r.depth) if v == v), 0)
+        for r in history[::-1][::step][::-1]
+    ]
+    lines = []
+    for row in reversed(range(_TREND_HEIGHT)):
+        bars = (_BLOCKS[min(8, max(0, round(8 * (level * _TREND_HEIGHT / 100 - row))))] for level in levels)
+        lines.append(f"{100 * (row + 1) // _TREND_HEIGHT:>3} {''.join(bars)}")
+    return Text(
+        "\n".join([*lines, f"    the last {_clock(history[-1].time_s - history[0].time_s)}"]),
+        "cyan",
+        no_wrap=True,
+    )
+
+
+def _panel(title: str, history: list[Reading], width: int) -> Panel:
+    parts = [Text("Waiting for EEG")]
+    if history:
+        now = history[-1]
+        state = _quality(now) + (f": {MEANINGS[now.quality]}" if now.quality in MEANINGS else "")
+        parts = [
+            Text(f"{_clock(now.time_s)}  {_values(now)}", "bold"),
+            Text(state, "green" if now.quality == "ok" else "bold reverse yellow"),
+            Text(" ALARM: returning toward consciousness ", "bold reverse red")
+            if now.alarm
+            else Text("no alarm", "dim"),
+            _trend(history, max(10, width - 9)),
+        ]
+    return Panel(
+        Group(*parts), title=Text(printable(title)), subtitle="research software, not a medical device"
+    )
+
+
+@contextmanager
+def display(title: str) -> Iterator[Callable[[Reading], None]]:
+    """Yield the function that shows the next reading."""
+    console = Console()
+    if not console.is_terminal:
+        print(printable(f"{title}. Research software, not a medical device."), flush=True)
+        yield lambda r: print(
+            f"{_clock(r.time_s)}  {_values(r)}  {_quality(r)}{'  ALARM' * r.alarm}", flush=True
+        )
+        return
+    history = deque[Reading](maxlen=_TREND_ROWS)
+
+    def show(reading: Reading) -> None:
+        if reading.alarm and history and not history[-1].alarm:
+            console.bell()
+        history.append(reading)
+
+    with Live(
+        console=console,
+        refresh_per_second=5,
+        get_renderable=lambda: _panel(title, list(history), console.width),
+    ):
+        yield show

@@ -1,0 +1,68 @@
+"""Hydra's grammar, made kinder: paths need no quotes, and its errors are short."""
+
+import re
+from pathlib import Path
+
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+
+from doa_torch.errors import InputError, import_extra
+
+_PACKAGED = Path(__file__).parents[1] / "conf"
+CONF = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "conf"  # a wheel, or a checkout
+_PATH_KEYS = ("data.root", "data.path", "cache.dir", "hydra.run.dir", "hydra.sweep.dir")
+_EXTRAS = {
+    r"(sweep|hydra/launcher)=joblib": ("hydra_plugins.hydra_joblib_launcher", "joblib"),
+    r"sweep=slurm|hydra/launcher=submitit\w+": ("hydra_plugins.hydra_submitit_launcher", "slurm"),
+    r"(sweep|hydra/sweeper)=optuna": ("hydra_plugins.hydra_optuna_sweeper", "optuna"),
+    r"logger=tensorboard": ("tensorboard", "tensorboard"),
+}
+
+
+def quoted(key: str, path: str) -> str:
+    escaped = re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * bool(found[2]), path)
+    return f"{key}='{escaped}'"
+
+
+def prepared(word: str) -> str:
+    """Quote a path, unless it is quoted or is a list of paths to sweep. Check for the extra that an option needs."""
+    for pattern, (module, extra) in _EXTRAS.items():
+        if re.fullmatch(pattern, word):
+            import_extra(module, extra, word)
+    key, _, value = word.partition("=")
+    if key not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"":
+        return word
+    if "," in value and key.startswith("data.") and not Path(value).expanduser().exists():
+        return word
+    return quoted(key, str(Path(value).expanduser()))
+
+
+def explained(error: Exception) -> InputError:
+    """One of Hydra's or OmegaConf's errors, in a sentence or two."""
+    lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
+    if isinstance(error, OverrideParseException):
+        return InputError(
+            f"Hydra cannot read the override {error.override!r}. Write key=value. A value with spaces, accents, commas, "
+            "brackets, = or ~ needs two pairs of quotes: \"key='the value'\"."
+        )
+    if isinstance(error, MissingConfigException):
+        options = (
+            f" Choose from: {', '.join(error.options)}."
+            if error.options
+            else " Check the name, and --config-dir."
+        )
+        return InputError(f"There is no config {error.missing_cfg_file}.{options}")
+    if key := re.match(r"Could not override '([^']*)'", lines[0]):
+        return InputError(
+            f"There is no key {key[1]} in this config. Check its spelling; `doa-torch train --cfg job` with your other "
+            "overrides lists the keys. A new key takes a plus: +key=value."
+        )
+    if "Ambiguous value" in lines[0]:
+        return InputError(
+            f"{lines[0]}. To sweep, add -m; for a list, write key=[a,b]; for text, \"key='a,b'\"."
+        )
+    cause = (
+        f" ({str(error.__cause__).splitlines()[0]})"
+        if isinstance(error, HydraException) and str(error.__cause__ or "")
+        else ""
+    )
+    return InputError(f"The config cannot be used: {' '.join(lines[:2]).rstrip('.')}{cause}. Correct it.")

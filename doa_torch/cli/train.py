@@ -1,0 +1,146 @@
+"""doa-torch train: Hydra composes the configs, and launches their jobs."""
+
+import os
+import shlex
+import sys
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, ClassVar
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+from yaml import YAMLError
+
+from doa_torch.cli.messages import plain_notices, say
+from doa_torch.cli.overrides import CONF, explained, prepared, quoted
+from doa_torch.errors import InputError
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
+
+
+class SweepFolder(Callback):
+    """Notes where a sweep goes. Hydra's own hook at the end of a sweep is skipped if a job has failed."""
+
+    found: ClassVar[list[Path]] = []
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        self.found.append(Path(config.hydra.sweep.dir))
+
+
+def _plain(config: object) -> dict[str, Any]:
+    values: Any = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    return values
+
+
+def _command(overrides: list[str], config_dirs: list[str]) -> str:
+    flags = [word for folder in config_dirs for word in ("--config-dir", folder)]
+    return shlex.join(["doa-torch", "train", *flags, *overrides])
+
+
+def _job(config: DictConfig) -> float | None:
+    from doa_torch.cli.launch import is_first_process, launch
+    from doa_torch.cli.scores import print_scores
+    from doa_torch.runs.provenance import record_failure
+
+    state = HydraConfig.get()
+    folder, sweeping, overrides = (
+        Path(state.runtime.output_dir),
+        state.mode == RunMode.MULTIRUN,
+        list(state.overrides.task),
+    )
+    values = _plain(config)
+    if (
+        sweeping and "optuna" in state.sweeper._target_ and not values["validate"]
+    ):  # a search must not see test scores
+        unseen = _plain(OmegaConf.load(CONF / "protocol" / "cross_subject.yaml"))["cross_subject"]
+        values["validate"], values["protocol"] = (
+            True,
+            {"cross_subject": values["protocol"].get("cross_subject") or unseen},
+        )
+        holdout = values["protocol"]["cross_subject"]["holdout"] = (
+            values["protocol"]["cross_subject"]["holdout"] or 0.25
+        )
+        overrides = [word for word in overrides if not word.startswith(("protocol=", "sweep="))]
+        overrides += ["validate=true", "protocol=cross_subject", f"protocol.cross_subject.holdout={holdout}"]
+    command = _command(
+        overrides,
+        [source.path for source in state.runtime.config_sources if source.provider == "command-line"],
+    )
+    if sweeping and is_first_process():
+        say(f"Job {state.job.num}: {' '.join(overrides)}")
+    try:
+        with plain_notices():
+            provenance = launch(values, folder, command)
+    except Exception as error:
+        message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        with suppress(OSError, InputError):
+            record_failure(
+                folder, values, command, message
+            ) if sweeping and is_first_process() else folder.rmdir()
+        if sweeping:
+            say(f"error: job {state.job.num} failed: {message}")
+        raise
+    if provenance and not sweeping:
+        print_scores(folder, provenance)
+    return provenance.get("validation_score") if provenance else None
+
+
+def run(words: list[str]) -> int:
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, and are shortened here
+    sys.argv = [
+        "doa-torch train",
+        *sorted(map(prepared, words), key=lambda word: "=" in word and word[0] != "-"),
+    ]
+    SweepFolder.found.clear()
+    failure: Exception | None = None
+    try:
+        hydra.main(str(CONF), "config", version_base="1.3")(_job)()
+    except _CONFIG_ERRORS as error:
+        failure = explained(error)
+    except OSError as error:
+        failure = InputError(
+            f"Cannot write {error.filename}: {error.strerror}. Free some space, or choose a folder you can write to."
+        )
+    except Exception as error:
+        failure = error
+    if SweepFolder.found:
+        from doa_torch.cli.scores import print_sweep
+
+        if print_sweep(SweepFolder.found[0]):
+            return 1
+    if failure:
+        raise failure
+    return 0
+
+
+def train(
+    run_dir: str | os.PathLike[str], *overrides: str, config_dir: str | os.PathLike[str] | None = None
+) -> "pd.DataFrame":
+    """Do what `doa-torch train` does, with the same `overrides`, into `run_dir`. Returns the table in metrics.csv.
+
+    `config_dir` holds configs of your own, as for `--config-dir`.
+    """
+    from doa_torch.cli.launch import launch
+    from doa_torch.runs.sweep import read_metrics
+
+    words, folders = (
+        [prepared(word) for word in overrides],
+        [str(Path(config_dir).resolve())] if config_dir else [],
+    )
+    search = [f"hydra.searchpath=[{quoted('', f'file://{folder}')[1:]}]" for folder in folders]
+    try:
+        with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+            config = _plain(hydra.compose("config", [*search, *words]))
+    except _CONFIG_ERRORS as error:
+        raise explained(error) from error
+    folder = Path(run_dir).expanduser().resolve()
+    launch(config, folder, _command(words, folders))
+    return read_metrics(folder)

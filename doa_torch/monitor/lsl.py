@@ -1,0 +1,124 @@
+"""EEG from Lab Streaming Layer."""
+
+import time
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+from doa_torch.data import limits
+from doa_torch.data.electrodes import is_eeg_label
+from doa_torch.data.reading import find_channel, naming
+from doa_torch.data.units import MICROVOLTS_PER, parse_unit
+from doa_torch.errors import InputError, import_extra, notify, require_positive
+from doa_torch.monitor.timeline import Timeline
+
+_POLL_S, _CONNECT_S = 0.05, 1.0
+
+
+def _described(info: Any) -> list[dict[str, str]]:
+    """Each channel's label, unit and type, which a stream need not give."""
+    found, node = [], info.desc().child("channels").child("channel")
+    for number in range(info.channel_count()):
+        found.append({key: node.child_value(key) for key in ("label", "unit", "type")})
+        found[-1]["label"] = found[-1]["label"] or f"EEG{number + 1}"
+        node = node.next_sibling("channel")
+    return found
+
+
+class LslStream:
+    """Iterate for chunks (n_chans, n_times) in microvolts, without end. While the sender is gone they are NaN."""
+
+    def __init__(
+        self, name: str, wait_s: float, sfreq: float | None, unit: str | None, channels: Sequence[str] | None
+    ) -> None:
+        require_positive("--wait-s", wait_s)
+        if unit is not None and not parse_unit(unit):
+            raise InputError(f"--unit must be one of {', '.join(MICROVOLTS_PER)}; got {unit!r}.")
+        self.pylsl, self.name = import_extra("pylsl", "lsl", "--lsl"), name
+        self.resolver, deadline = self.pylsl.ContinuousResolver(forget_after=2.0), time.monotonic() + wait_s
+        while not (connection := self._connect()):
+            if time.monotonic() > deadline:
+                others = ", ".join(sorted({info.name() for info in self.resolver.results()})) or "none"
+                raise InputError(
+                    f"No LSL stream named {name!r} appeared in {wait_s:g} s (seen: {others}). Start it, or raise --wait-s."
+                )
+            time.sleep(_POLL_S)
+        self.inlet, info = connection
+        self.layout = info.nominal_srate(), _described(info)
+        with naming(f"The stream {name!r}"):
+            self._understand(info, sfreq, unit, channels)
+
+    def _understand(
+        self, info: Any, sfreq: float | None, unit: str | None, channels: Sequence[str] | None
+    ) -> None:
+        rate, described = self.layout
+        if info.channel_format() == self.pylsl.cf_string:
+            raise InputError("it carries text, not EEG. Name the EEG stream.")
+        if not (sfreq or rate):
+            raise InputError("it states no regular rate. Pass --sfreq.")
+        self.sfreq: float = sfreq or rate
+        labels = [channel["label"] for channel in described]
+        limits.require_channels(len(labels))
+        eeg = [
+            n
+            for n, channel in enumerate(described)
+            if channel["type"].upper() in ("", "EEG") and is_eeg_label(labels[n])
+        ]
+        self.picks = [find_channel(wanted, labels) for wanted in channels] if channels else eeg
+        if not self.picks:
+            raise InputError(
+                f"none of its channels ({', '.join(labels)[:300]}) looks like EEG. Name one with --channels."
+            )
+        self.ch_names = [labels[pick] for pick in self.picks]
+        units = [parse_unit(unit or described[pick]["unit"]) for pick in self.picks]
+        if None in units:
+            notify(
+                f"The stream {self.name!r} states no known unit, and is read as microvolts. If not, pass --unit."
+            )
+        self.scales = np.array([[MICROVOLTS_PER[one or "uV"]] for one in units])
+
+    def _connect(self) -> tuple[Any, Any] | None:
+        found = {info.uid(): info for info in self.resolver.results() if info.name() == self.name}
+        live = []
+        for info in found.values():
+            inlet = self.pylsl.StreamInlet(info, recover=False)
+            try:
+                live.append((inlet, inlet.info(_CONNECT_S)))
+                inlet.open_stream(_CONNECT_S)
+            except RuntimeError:  # pylsl's lost and timeout errors: the sender has gone since it was seen
+                live = [pair for pair in live if pair[0] is not inlet]
+        if len(live) > 1:  # they could be two patients
+            raise InputError(f"{len(live)} LSL streams are named {self.name!r}. Give each a name of its own.")
+        return live[0] if live else None
+
+    def __iter__(self) -> Iterator[np.ndarray]:
+        timeline = Timeline(self.sfreq, len(self.picks), time.monotonic())
+        with ThreadPoolExecutor(1) as pool:  # connecting can block, and the display must go on
+            attempt = None
+            while True:
+                time.sleep(_POLL_S)
+                samples, stamps = self._pull()
+                if stamps:
+                    yield timeline.place(
+                        np.array(samples).T[self.picks] * self.scales, np.array(stamps), time.monotonic()
+                    )
+                    continue
+                yield timeline.silence(time.monotonic())
+                if self.inlet is None and (attempt := attempt or pool.submit(self._connect)).done():
+                    connection, attempt = attempt.result(), None
+                    if connection:
+                        self.inlet, info = connection
+                        if (info.nominal_srate(), _described(info)) != self.layout:
+                            raise InputError(
+                                f"The stream {self.name!r} came back with another rate or other channels. Start the monitor again."
+                            )
+                        timeline.restart()
+
+    def _pull(self) -> tuple[list[list[float]], list[float]]:
+        try:
+            return self.inlet.pull_chunk(0.0, round(30 * self.sfreq)) if self.inlet else ([], [])
+        except self.pylsl.util.LostError:
+            self.inlet = None
+            return [], []

@@ -1,0 +1,27 @@
+"""A recording as a stream."""
+
+import time
+from collections.abc import Iterator
+
+from torch import Tensor
+
+from doa_torch.data.recording import Recording
+from doa_torch.errors import require_positive
+
+_TICK_S = 0.1  # of the clock on the wall
+_MAX_CHUNK_S = 60
+
+
+def replay(recording: Recording, speed: float) -> Iterator[Tensor]:
+    """Chunks (n_chans, n_times), each when it is due at `speed` times real time; at 0, at once."""
+    if speed:
+        require_positive("--speed", speed)
+    chunk_s = min(_MAX_CHUNK_S, speed * _TICK_S) if speed else _MAX_CHUNK_S
+    size, started = max(1, round(chunk_s * recording.sfreq)), time.monotonic()
+    for start in range(0, recording.n_times, size):
+        chunk = recording.read(start, start + size)
+        if speed:
+            time.sleep(
+                max(0.0, started + (start + chunk.shape[-1]) / recording.sfreq / speed - time.monotonic())
+            )
+        yield chunk

@@ -1,0 +1,1 @@
+"""Who is trained and tested on what, and how that is scored."""

@@ -1,0 +1,83 @@
+"""What all figures share."""
+
+import re
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKS = "osD^vPX"
+GREY = "#666666"
+
+
+def literal(text: object, limit: int = 28) -> str:
+    """A user's name for something, kept from being read as mathtext."""
+    plain = re.sub(r"[\x00-\x1f]", " ", str(text))
+    return (plain if len(plain) <= limit else f"{plain[: limit - 1]}…").replace("$", r"\$")
+
+
+def grid(
+    n_rows: int, n_columns: int, height: float, width: float = 9.0, **options: object
+) -> tuple[Figure, np.ndarray]:
+    """A figure and its (n_rows, n_columns) axes. Sizes are in inches."""
+    figure = Figure((width, height), layout="constrained")
+    axes = figure.subplots(n_rows, n_columns, squeeze=False, **options)  # type: ignore[call-overload]
+    for axis in axes.flat:
+        axis.set_prop_cycle(color=COLOURS)
+        axis.spines[["top", "right"]].set_visible(False)
+        axis.tick_params(labelsize=9)
+    return figure, axes
+
+
+def panels(count: int, n_columns: int, height: float, **options: object) -> tuple[Figure, list[Axes]]:
+    """`count` axes in rows of `n_columns`, each row `height` inches high."""
+    n_columns = min(count, n_columns)
+    n_rows = -(-count // n_columns)
+    figure, axes = grid(n_rows, n_columns, height * n_rows + 0.4, min(9.0, 4.8 * n_columns), **options)
+    for spare in axes.flat[count:]:
+        spare.remove()
+    return figure, list(axes.flat[:count])
+
+
+def legend_above(figure: Figure) -> None:
+    found = {
+        label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels())
+    }
+    if found:
+        figure.legend(
+            found.values(),
+            found,
+            loc="outside upper center",
+            ncols=min(5, len(found)),
+            frameon=False,
+            fontsize=9,
+        )
+
+
+def draw_confusion(
+    axis: Axes,
+    counts: np.ndarray,
+    names: list[str],
+    title: str,
+    axis_names: tuple[str, str] = ("label", "prediction"),
+) -> None:
+    """Each row as percentages of its own total."""
+    totals = counts.sum(1)
+    shares = counts / np.maximum(totals, 1)[:, None]
+    axis.imshow(shares, cmap="Blues", vmin=0, vmax=1)
+    for (row, column), share in np.ndenumerate(shares):
+        axis.text(
+            column,
+            row,
+            f"{share:.0%}" if totals[row] else "",
+            ha="center",
+            va="center",
+            color="white" if share > 0.55 else "black",
+            fontsize=9,
+        )
+    axis.set_xticks(range(len(names)), names)
+    axis.set_yticks(range(len(names)), [f"{name}\n(n = {total:,})" for name, total in zip(names, totals)])
+    axis.set(ylabel=axis_names[0], xlabel=axis_names[1])
+    axis.set_title(title, fontsize=10)

@@ -1,0 +1,66 @@
+"""A sweep's summary.html."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from doa_torch.protocols.headlines import BIS_CAVEAT, HEADLINES, sweep_table
+from doa_torch.report.drawing import MARKS, legend_above, literal, panels
+from doa_torch.report.page import write_page
+from doa_torch.report.section import Section
+
+_MAX_DRAWN = 60
+
+
+def _figure(summary: pd.DataFrame, varied: list[str]) -> Figure:
+    jobs = summary.drop_duplicates("job").head(_MAX_DRAWN).set_index("job")
+    names = [
+        literal(", ".join([str(job), *row[varied]]), 36) + " (failed)" * (row.status == "failed")
+        for job, row in jobs.iterrows()
+    ]
+    tasks, protocols = summary.task.dropna().unique(), summary.protocol.dropna().unique()
+    figure, axes = panels(len(tasks), 4, 1.2 + 0.3 * len(jobs), sharey=True)
+    for axis, task in zip(axes, tasks):
+        scores = summary[(summary.task == task) & (summary.metric == HEADLINES[task][0])]
+        for number, (protocol, mark) in enumerate(zip(protocols, MARKS)):
+            own = scores[scores.protocol == protocol].set_index("job").reindex(jobs.index)
+            places = np.arange(len(jobs)) + 0.2 * (number - (len(protocols) - 1) / 2)
+            errors = np.abs([own.value - own.ci_low, own.ci_high - own.value])
+            axis.errorbar(own.value, places, xerr=errors, fmt=mark, label=protocol, markersize=4, linewidth=1)
+        axis.set(
+            title=task,
+            xlabel=HEADLINES[task][0] + (" (index points)" if task == "index" else " (share)"),
+            ylim=(len(jobs) - 0.5, -0.5),
+        )
+        axis.set_yticks(range(len(jobs)), names)
+        axis.grid(alpha=0.25)
+    legend_above(figure)
+    return figure
+
+
+def write_sweep_page(folder: Path, summary: pd.DataFrame, varied: list[str], bis: bool) -> None:
+    failed, simulated = summary[summary.status == "failed"], bool(summary.simulated.any())
+    facts = [
+        f"{summary.job.nunique()} jobs, of which {len(failed)} failed.",
+        f"Varied: {', '.join(varied) or 'nothing'}.",
+    ]
+    text = (
+        "Brackets and bars are 95% intervals from resampling patients. Each job's folder has its own report."
+    )
+    if not summary.protocol.dropna().astype(str).str.endswith("_validation").all():
+        text += " These are test scores, so the best of them flatters its settings. To choose settings, sweep with validate=true."
+    figures = {"sweep": _figure(summary, varied)} if len(failed) < len(summary) else {}
+    sections = [Section("Scores", text, figures, {"jobs": sweep_table(summary, varied)}, saves_tables=False)]
+    if len(failed):
+        sections.append(
+            Section("Failed jobs", tables={"failed": failed[["job", *varied, "error"]]}, saves_tables=False)
+        )
+    write_page(
+        folder / "summary.html",
+        "Sweep",
+        facts + [BIS_CAVEAT] * (bis and not simulated),
+        sections,
+        simulated=simulated,
+    )

@@ -1,0 +1,122 @@
+"""Moca et al., Fig. 5: which bands carry the depth."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from doa_torch.errors import InputError, notify, require_integer
+from doa_torch.protocols.results import Results
+from doa_torch.protocols.scoring import confusion
+from doa_torch.report.drawing import COLOURS, MARKS, legend_above, literal, panels
+from doa_torch.report.section import Section
+from doa_torch.studies.bench import Bench
+
+_SCORES = ["accuracy", *(f"recall_class_{number}" for number in range(1, 6))]
+
+
+class Setting(NamedTuple):
+    low: float
+    high: float
+    remove: tuple[float, float] | None = None
+
+
+def families(edges: dict[str, list[float]], inner: list[str]) -> dict[str, dict[str, Setting]]:
+    """`edges` are adjacent bands from low to high, and `inner` names those from theta to gamma."""
+    names = list(edges)
+
+    def spans(*parts: list[str]) -> dict[str, Setting]:
+        return {
+            "-".join(dict.fromkeys([part[0], part[-1]])): Setting(edges[part[0]][0], edges[part[-1]][1])
+            for part in parts
+        }
+
+    def without(name: str) -> Setting:
+        rest = [other for other in names if other != name]
+        return Setting(
+            edges[rest[0]][0],
+            edges[rest[-1]][1],
+            (edges[name][0], edges[name][1]) if name in names[1:-1] else None,
+        )
+
+    return {
+        "each band alone": spans(*([name] for name in names)),
+        "each band removed": {name: without(name) for name in names},
+        "adding from below": spans(*(names[: n + 1] for n in range(len(names)))),
+        "adding from above": spans(*(names[n:] for n in reversed(range(len(names))))),
+        "inner bands, growing down": spans(*(inner[n:] for n in reversed(range(len(inner))))),
+        "inner bands, shrinking": spans(*(inner[: n + 1] for n in reversed(range(len(inner))))),
+    }
+
+
+def _scores(bench: Bench, setting: Setting, n_ensembles: int, n_members: int, name: str) -> np.ndarray:
+    """(n_ensembles, len(_SCORES))"""
+    band = {
+        "low": setting.low,
+        "high": setting.high,
+        "remove": list(setting.remove) if setting.remove else None,
+    }
+    settings = replace(bench.results.settings, n_members=n_ensembles * n_members, keep=1)
+    trial = bench.trial(bench.table(filter=bench.recipe.filter | band), settings, name)
+    counts = np.stack(
+        [confusion(trial.target, trial.vote(slice(n, None, n_ensembles)), 5) for n in range(n_ensembles)]
+    )
+    right = counts.diagonal(axis1=1, axis2=2)
+    return np.column_stack(
+        [right.sum(1) / len(trial.target), right / np.where(counts.sum(2), counts.sum(2), np.nan)]
+    )
+
+
+def _figure(found: pd.DataFrame) -> Figure:
+    figure, axes = panels(found.family.nunique(), 2, 2.8, sharey=True)
+    for axis, (family, own) in zip(axes, found.groupby("family", sort=False)):
+        for number, metric in enumerate(_SCORES):
+            line = own[own.metric == metric]
+            label, width = (f"class {number}", 1) if number else ("all classes", 2.2)
+            axis.errorbar(
+                np.arange(len(line)),
+                line["mean"],
+                line.sd,
+                marker=MARKS[number],
+                markersize=4,
+                color=COLOURS[number - 1],
+                linewidth=width,
+                label=label,
+            )
+        axis.set_xticks(range(len(line)), map(literal, line.setting), rotation=20)
+        axis.set(title=family, ylabel="correct (share)", ylim=(-0.03, 1.03))
+    legend_above(figure)
+    return figure
+
+
+def bands(results: Results, bands: dict[str, list[float]], n_ensembles: int, n_members: int) -> list[Section]:
+    require_integer("study.n_ensembles", n_ensembles, 2)
+    bench, nyquist = Bench(results), results.table.recipe.sfreq / 2
+    usable = {
+        name: edges for name, edges in sorted(bands.items(), key=lambda band: band[1]) if edges[0] < nyquist
+    }
+    skipped = [
+        f"The band {name} lies wholly above the Nyquist frequency, {nyquist:g} Hz, and is skipped."
+        for name in bands
+        if name not in usable
+    ]
+    for message in skipped:
+        notify(message)
+    if len(usable) < 2:
+        raise InputError(
+            f"study.bands needs two bands below the Nyquist frequency, {nyquist:g} Hz. Add lower ones."
+        )
+    done, lines = dict[Setting, np.ndarray](), []
+    for family, settings in families(usable, [name for name in list(bands)[1:-1] if name in usable]).items():
+        for label, setting in settings.items():
+            if setting not in done:
+                done[setting] = _scores(bench, setting, n_ensembles, n_members, f"bands-{len(done)}")
+            lines += [
+                (family, label, metric, values.mean(), values.std(ddof=1))
+                for metric, values in zip(_SCORES, done[setting].T)
+            ]
+    found = pd.DataFrame(lines, columns=["family", "setting", "metric", "mean", "sd"])
+    text = f"As Fig. 5 of Moca et al.: the mean and deviation of {n_ensembles} ensembles of {n_members}, all on one half split. "
+    return [Section("Frequency bands", text + " ".join(skipped), {"bands": _figure(found)}, {"bands": found})]

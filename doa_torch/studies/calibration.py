@@ -1,0 +1,41 @@
+"""Moca et al.'s calibration: accuracy against the size of the alphabet and of the network."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from doa_torch.protocols.results import Results
+from doa_torch.report.drawing import grid
+from doa_torch.report.section import Section
+from doa_torch.studies.bench import Bench
+
+
+def calibration(
+    results: Results, n_symbols: list[int], hidden: list[list[int]], n_networks: int
+) -> list[Section]:
+    bench, lines = Bench(results), []
+    settings = replace(results.settings, n_members=n_networks, keep=1)
+    trials = [("hidden", "-".join(map(str, np.atleast_1d(units))), {}, {"hidden": units}) for units in hidden]
+    trials += [("n_symbols", str(size), {"n_symbols": size}, {}) for size in n_symbols]
+    for varied, value, layer, member in trials:
+        table = bench.table(features={"tespar": bench.tespar | layer}) if layer else results.table
+        trial = bench.trial(
+            table, replace(settings, member=settings.member | member), f"calibration-{varied}-{value}"
+        )
+        lines.append((varied, value, *np.quantile(trial.member_accuracies, (0.5, 0.25, 0.75))))
+    found = pd.DataFrame(
+        lines, columns=["varied", "setting", "median_accuracy", "lower_quartile", "upper_quartile"]
+    )
+
+    figure, axes = grid(1, 2, 3.2, sharey=True)
+    for axis, (varied, label) in zip(
+        axes.flat, (("n_symbols", "symbols in the alphabet"), ("hidden", "units in each hidden layer"))
+    ):
+        own = found[found.varied == varied]
+        errors = [own.median_accuracy - own.lower_quartile, own.upper_quartile - own.median_accuracy]
+        axis.errorbar(own.setting, own.median_accuracy, errors, fmt="o")
+        axis.set(xlabel=label, ylabel="accuracy (share)")
+        axis.grid(alpha=0.25)
+    text = f"The median and quartiles of {n_networks} single networks on the test half. The run's own settings were not chosen from these."
+    return [Section("Calibration", text, {"calibration": figure}, {"calibration": found})]

@@ -1,0 +1,101 @@
+"""Nicolaou et al., Table 1 and Fig. 1: each patient's scores, and mean PE around each marker."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from doa_torch.pipeline.frontend import window_ends
+from doa_torch.protocols.results import Results
+from doa_torch.report.drawing import GREY, legend_above, literal, panels
+from doa_torch.report.section import Section
+from doa_torch.training.tasks import markers_of
+
+_SCORES = ["sensitivity", "specificity", "balanced_accuracy"]
+
+
+def _scores(results: Results, tasks: list[str]) -> pd.DataFrame:
+    metrics = results.metrics
+    wanted = metrics[metrics.task.isin(tasks) & metrics.metric.isin(_SCORES)].replace(
+        {"subject": {"": "all"}}
+    )
+    table = wanted.pivot_table("value", ["protocol", "task", "subject"], "metric", sort=False)
+    return table.reindex(columns=_SCORES).reset_index()
+
+
+def _around_markers(results: Results, tasks: list[str]) -> pd.DataFrame:
+    lab, recipe = results.lab, results.table.recipe
+    layer = recipe.features.get("pe", {"_target_": "doa_torch.nn.PermutationEntropy"})
+    wanted = replace(recipe, features={"pe": layer}, smoothing=recipe.smoothing[:1])
+    table = results.table if wanted == recipe and not results.table.holds_windows else lab.table(wanted)
+    parts = []
+    for task in tasks:
+        for case in np.unique(results.rows[task].case):
+            if (marker := markers_of(lab.cohort.surveys[case].labels, lab.labels).get(task)) is None:
+                continue
+            values = table.read(case).numpy()
+            steps = (
+                (window_ends(recipe, 0, len(values)).numpy() / recipe.sfreq - marker) / recipe.step_s + 1e-6
+            ) // 1
+            near = (np.abs(steps * recipe.step_s) <= lab.labels.margin_s) & (table.quality[case] == 0)
+            for region, own in zip(recipe.region_names, values[near].T):
+                parts.append(
+                    pd.DataFrame(
+                        {"task": task, "region": region, "time_s": steps[near] * recipe.step_s, "pe": own}
+                    )
+                )
+    if not parts:
+        return pd.DataFrame()
+    grouped = pd.concat(parts).groupby(["task", "region", "time_s"], sort=False).pe
+    return (
+        grouped.agg(mean="mean", sem="sem", n_recordings="count")
+        .reset_index()
+        .sort_values(["task", "region", "time_s"])
+    )
+
+
+def _figure(course: pd.DataFrame) -> Figure:
+    figure, axes = panels(course.task.nunique(), 2, 3.0, sharey=True)
+    for axis, (task, own) in zip(axes, course.groupby("task")):
+        for region, line in own.groupby("region"):
+            axis.plot(line.time_s, line["mean"], label=literal(region), linewidth=1.2)
+            axis.fill_between(
+                line.time_s,
+                line["mean"] - line["sem"],
+                line["mean"] + line["sem"],
+                color=axis.lines[-1].get_color(),
+                alpha=0.15,
+                linewidth=0,
+            )
+        axis.axvline(0, color=GREY, linestyle="--", linewidth=1)
+        axis.set(xlabel=f"time from {task} (s)", ylabel="permutation entropy")
+    legend_above(figure)
+    return figure
+
+
+def markers(results: Results) -> list[Section]:
+    if not (tasks := [task for task in results.rows if task in ("induction", "recovery")]):
+        return []
+    text = "As Table 1 of Nicolaou et al., whose accuracy is the mean of sensitivity and specificity."
+    sections = [
+        Section(
+            "Sensitivity and specificity of each patient",
+            text,
+            tables={"patient_scores": _scores(results, tasks)},
+        )
+    ]
+    if len(course := _around_markers(results, tasks)):
+        text = (
+            "As Fig. 1 of Nicolaou et al.: the mean over recordings in each region, with its standard error."
+        )
+        sections.insert(
+            0,
+            Section(
+                "PE around each marker",
+                text,
+                {"pe_around_markers": _figure(course)},
+                {"pe_around_markers": course},
+            ),
+        )
+    return sections

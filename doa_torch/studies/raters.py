@@ -1,0 +1,122 @@
+"""Moca et al., Tables 1 and A.1 and Fig. A.1: raters against themselves, each other and the model."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy.stats import ks_2samp
+
+from doa_torch.errors import InputError
+from doa_torch.protocols.results import Results
+from doa_torch.protocols.scoring import confusion
+from doa_torch.report.drawing import draw_confusion, grid, literal, panels
+from doa_torch.report.section import Section
+from doa_torch.training.table import by_entry
+from doa_torch.training.tasks import Rows, graded
+
+_MAX_DRAWN = 8
+
+
+def _ratings(results: Results, rows: Rows) -> dict[tuple[str, str], np.ndarray]:
+    """Each rater's and occasion's class for every row, or NaN."""
+    found: dict[tuple[str, str], np.ndarray] = {}
+    for case, at in by_entry(rows.case):
+        intervals = results.lab.cohort.surveys[case].labels.intervals
+        for key in dict.fromkeys((interval.rater, interval.occasion) for interval in intervals):
+            own = [interval for interval in intervals if (interval.rater, interval.occasion) == key]
+            found.setdefault(key, np.full(len(rows), np.nan))[at] = graded(
+                own, rows.time_s[at] - results.table.recipe.length_s, rows.time_s[at]
+            )
+    return found
+
+
+def _counts(one: np.ndarray, other: np.ndarray) -> np.ndarray:
+    both = np.isfinite(one) & np.isfinite(other)
+    return confusion(one[both], other[both], 5) if both.any() else np.zeros((5, 5), int)
+
+
+def agreement(counts: np.ndarray) -> dict[str, float]:
+    shares = counts / counts.sum()
+    same, chance = shares.trace(), shares.sum(0) @ shares.sum(1)
+    kappa = (same - chance) / (1 - chance) if chance < 1 else np.nan
+    return {
+        "n_segments": counts.sum(),
+        "same_class": same,
+        "within_one": same + shares.trace(1) + shares.trace(-1),
+        "kappa": kappa,
+    }
+
+
+def _ks_tests(model: np.ndarray, rater: np.ndarray) -> list[tuple[int, float, float]]:
+    """For each label, the model's classes against the rater's second classes."""
+    pairs = [
+        (number, np.repeat(range(5), one), np.repeat(range(5), other))
+        for number, (one, other) in enumerate(zip(model, rater), 1)
+    ]
+    return [(number, *ks_2samp(one, other)) for number, one, other in pairs if len(one) and len(other)]
+
+
+def raters(results: Results) -> list[Section]:
+    outcome = results.strictest("depth")
+    ratings, prediction = (
+        _ratings(results, outcome.tested),
+        outcome.evaluation.predictions.prediction.to_numpy() - 1.0,
+    )
+    firsts: dict[str, np.ndarray] = {}
+    matrices: dict[tuple[str, str, str], np.ndarray] = {}
+    for (rater, _), classes in ratings.items():
+        if rater in firsts:
+            key = ("self-consistency", rater, f"{rater} again")
+            matrices[key] = matrices.get(key, 0) + _counts(firsts[rater], classes)
+        firsts.setdefault(rater, classes)
+    matrices |= {
+        ("agreement", one, other): _counts(firsts[one], firsts[other])
+        for one, other in combinations(firsts, 2)
+    }
+    if not any(counts.any() for counts in matrices.values()):
+        raise InputError(
+            "No segment has two depth labels. Give the label files the columns rater and occasion, with classes 1 to 5."
+        )
+    matrices |= {("model", rater, "model"): _counts(classes, prediction) for rater, classes in firsts.items()}
+    matrices = {key: counts for key, counts in matrices.items() if counts.any()}
+    table = pd.DataFrame(
+        [
+            dict(zip(("comparison", "first", "second"), key)) | agreement(counts)
+            for key, counts in matrices.items()
+        ]
+    )
+    tests = [
+        (rater, *line)
+        for (kind, rater, _), counts in matrices.items()
+        if kind == "self-consistency" and ("model", rater, "model") in matrices
+        for line in _ks_tests(matrices["model", rater, "model"], counts)
+    ]
+
+    drawn = list(matrices.items())[:_MAX_DRAWN]
+    figure, axes = panels(len(drawn), 2, 3.5)
+    misses, ((bars,),) = grid(1, 1, 3.2)
+    for number, (axis, ((kind, one, other), counts)) in enumerate(zip(axes, drawn)):
+        draw_confusion(axis, counts, list("12345"), kind, (literal(one), literal(other)))
+        shares = [counts.trace(offset) / counts.sum() for offset in range(-4, 5)]
+        bars.bar(
+            np.arange(-4, 5) + 0.8 * ((number + 0.5) / len(drawn) - 0.5),
+            shares,
+            0.8 / len(drawn),
+            label=f"{literal(one, 16)} → {literal(other, 22)}",
+        )
+    bars.set(xlabel="second class less the first", ylabel="segments (share)", xticks=range(-4, 5))
+    bars.legend(frameon=False, fontsize=8)
+    return [
+        Section(
+            "Raters and the model",
+            f"As Tables 1 and A.1 and Fig. A.1 of Moca et al. The model learnt from the first label set, and is tested under {outcome.protocol}.",
+            {"rater_confusion": figure, "rater_differences": misses},
+            {"raters": table},
+        ),
+        Section(
+            "Does the model err as a rater does?",
+            "For each class, a Kolmogorov-Smirnov test of the model's classes against the rater's own second ones. "
+            "With five values and few segments the test is weak: a large p does not show that they are alike.",
+            tables={"raters_ks": pd.DataFrame(tests, columns=["rater", "class", "statistic", "p_value"])},
+        ),
+    ]

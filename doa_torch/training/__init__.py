@@ -1,0 +1,1 @@
+"""Feature tables, and many members trained together by Lightning."""

@@ -1,0 +1,72 @@
+"""Minibatches for a group of members. Step k's batch depends on k alone, so a resumed fit sees the same data."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from lightning import LightningDataModule
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset
+
+
+class Batch(NamedTuple):
+    step: int
+    inputs: Tensor  # (n_members, batch, ...)
+    target: Tensor  # (n_members, batch)
+    weights: Tensor  # the same; scaled so that a batch stands for the whole bag
+
+
+class Batches(Dataset[Batch]):
+    """A batch is a slice of each member's bag. Inputs are fetched a page of batches at a time.
+
+    `fetch` maps rows (n_members, n) to their inputs (n_members, n, ...). A bag that fits one page is fetched once.
+    """
+
+    def __init__(
+        self,
+        fetch: Callable[[Tensor], Tensor],
+        rows: Tensor,
+        target: Tensor,
+        weights: Tensor,
+        batch_size: int,
+        page: int,
+    ) -> None:
+        self.fetch, self.rows, self.batch_size, self.page = fetch, rows, batch_size, page
+        self.n_batches = rows.shape[1] // batch_size
+        self.target, self.weights = (self._cut(values) for values in (target, weights * self.n_batches))
+        self.loaded: tuple[int, Tensor] | None = None
+
+    def _cut(self, values: Tensor) -> Tensor:
+        return values.unflatten(1, (-1, self.batch_size)).transpose(0, 1)
+
+    def __getitem__(self, step: int) -> Batch:
+        number = step % self.n_batches
+        page, size = number // self.page, self.page * self.batch_size
+        if self.loaded is None or self.loaded[0] != page:
+            self.loaded = None
+            inputs = self._cut(self.fetch(self.rows[:, page * size : (page + 1) * size]))
+            if self.n_batches <= self.page and inputs.ndim == 4 and inputs.shape[-1] <= 64:
+                inputs = inputs.mT.contiguous().mT  # narrow products run faster with the batch innermost
+            self.loaded = page, inputs
+        return Batch(step, self.loaded[1][number % self.page], self.target[number], self.weights[number])
+
+
+def whole_batches(length: int, batch_size: int) -> tuple[int, int]:
+    """A bag's length rounded up to whole batches, and the batch size."""
+    batch_size = min(batch_size, length)
+    return math.ceil(length / batch_size) * batch_size, batch_size
+
+
+class MemberData(LightningDataModule):
+    def __init__(self, batches: Batches, steps: Sequence[int], workers: int) -> None:
+        super().__init__()
+        self.batches, self.steps, self.workers = batches, steps, workers
+
+    def train_dataloader(self) -> DataLoader[Batch]:
+        return DataLoader(
+            self.batches, batch_size=None, sampler=self.steps, num_workers=self.workers, collate_fn=_unchanged
+        )
+
+
+def _unchanged(batch: Batch) -> Batch:
+    return batch

@@ -1,0 +1,84 @@
+"""The Lightning module that moves a whole group of members with each step."""
+
+import math
+
+import torch
+from lightning import LightningModule
+from torch import Tensor, nn
+from torch.nn import functional
+
+from doa_torch.functional.losses import svm_objective
+from doa_torch.nn import LinearSVM
+from doa_torch.training.bags import ModelSettings
+from doa_torch.training.batches import Batch
+from doa_torch.training.members import Loop, Stack
+
+_HUBER_BETA = 0.2  # four index points
+_LOG_EVERY = 10
+
+
+def row_losses(kind: str, outputs: Tensor, target: Tensor) -> Tensor:
+    """(n_members, n_outputs, batch) and (n_members, batch) -> (n_members, batch)."""
+    if kind == "classes":
+        return -outputs.log_softmax(1).gather(1, target[:, None])[:, 0]
+    if kind == "value":
+        return functional.smooth_l1_loss(outputs[:, 0], target, reduction="none", beta=_HUBER_BETA)
+    return functional.binary_cross_entropy_with_logits(outputs[:, 0], target, reduction="none")
+
+
+class MembersModule(LightningModule):
+    """The loss is the sum of the members' own, and Adam works element by element, so none affects another."""
+
+    curve: Tensor
+
+    def __init__(
+        self,
+        members: Stack | Loop,
+        template: nn.Module,
+        kind: str,
+        settings: ModelSettings,
+        name: str,
+        seed: int,
+    ) -> None:
+        super().__init__()
+        self.members, self.kind, self.settings, self.name, self.seed = members, kind, settings, name, seed
+        self.svm_c = template.C if isinstance(template, LinearSVM) else None
+        self.register_buffer("curve", torch.zeros(settings.steps))
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        betas = (
+            (0.8, 0.9) if self.svm_c else (0.9, 0.999)
+        )  # a hinge's gradient shrinks fast; Adam must forget as fast
+        return torch.optim.AdamW(
+            self.parameters(), self.settings.lr, betas, weight_decay=self.settings.weight_decay, fused=True
+        )
+
+    def transfer_batch_to_device(self, batch: Batch, device: torch.device, dataloader_idx: int) -> Batch:
+        return (
+            batch
+            if device.type == "cpu"
+            else Batch(batch.step, *(part.to(device, non_blocking=True) for part in batch[1:]))
+        )
+
+    def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
+        rate = self.settings.lr * (1 + math.cos(math.pi * batch.step / self.settings.steps)) / 2
+        self.trainer.optimizers[0].param_groups[0]["lr"] = rate
+        inputs, target, weights = batch[1:]
+        if isinstance(self.members, Loop):
+            torch.manual_seed(self.seed + batch.step)  # dropout must repeat after a resume
+            mine = slice(self.trainer.global_rank % target.shape[1], None, self.trainer.world_size)
+            inputs, target, weights = (
+                inputs[:, mine],
+                target[:, mine],
+                weights[:, mine] * self.trainer.world_size,
+            )
+        outputs = self.members(inputs).float()
+        if self.svm_c and isinstance(self.members, Stack):
+            losses = svm_objective(outputs, target, self.members.values[0], self.svm_c, weights)
+        else:
+            losses = (row_losses(self.kind, outputs, target) * weights).sum(-1) / batch.weights.sum(-1)
+        loss = losses.sum()
+        self.curve[batch.step] = loss.detach()
+        if self.logger and batch.step % _LOG_EVERY == 0:
+            self.logger.log_metrics({f"loss/{self.name}": float(loss.detach()) / len(losses)}, batch.step)
+        return loss
