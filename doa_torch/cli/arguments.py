@@ -1,6 +1,5 @@
 """What the commands' shared flags stand for."""
 
-import os
 import pkgutil
 import sys
 from argparse import Namespace
@@ -44,7 +43,5 @@ def require_output(flag: str, path: Path | None, inputs: Iterable[Path | None]) 
     if path.is_dir():
         raise InputError(f"{flag} {path} is a folder. Name a file.")
     for other in filter(None, inputs):
-        if path.resolve() == other.resolve() or (
-            path.exists() and other.exists() and os.path.samefile(path, other)
-        ):
+        if path.resolve() == other.resolve() or (path.exists() and other.exists() and path.samefile(other)):
             raise InputError(f"{flag} {path} would overwrite a file that this command uses. Name another.")

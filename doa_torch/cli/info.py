@@ -43,10 +43,12 @@ def _channels(recording: Recording) -> list[str]:
         )
         size = float(own.std(-1).nanmedian()) if judged else np.nan
         lines.append(
-            f"  {name:<20} {site or '-':<5} {size:8.1f}  {quality}{f'; bad electrode: {bads[name]}' if name in bads else ''}"
+            f"  {name:<20} {site or '-':<5} {size:8.1f}  "
+            f"{quality}{f'; bad electrode: {bads[name]}' if name in bads else ''}"
         )
     return [
-        f"  {'channel':<20} {'site':<5} {'RMS (uV)':>8}  quality of {seconds.shape[1]} seconds, spread over the recording",
+        f"  {'channel':<20} {'site':<5} {'RMS (uV)':>8}  quality of {seconds.shape[1]} seconds, spread "
+        "over the recording",
         *lines,
     ]
 
@@ -60,7 +62,10 @@ def run(args: Namespace) -> int:
     facts = {
         "rate": f"{recording.sfreq:g} Hz, {recording.decisions['sfreq']}",
         "unit": recording.decisions["unit"],
-        "length": f"{recording.duration_s:g} s ({minutes // 60}:{minutes % 60:02}:{seconds:02}), {recording.n_times} samples",
+        "length": (
+            f"{recording.duration_s:g} s ({minutes // 60}:{minutes % 60:02}:{seconds:02}), "
+            f"{recording.n_times} samples"
+        ),
         "gaps": _listed(_gaps(recording)),
         "markers": _listed(
             [f"{text} at {at[0]:g} s" + f" ({len(at)} times)" * (len(at) > 1) for text, at in onsets.items()]

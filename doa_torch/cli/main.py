@@ -74,8 +74,9 @@ def build_parser() -> argparse.ArgumentParser:
         type=_names,
         default=["pe", "tespar_s"],
         metavar="A,B",
-        help="of pe, weighted_pe, multiscale_pe, composite_pe, patterns, tespar_s, tespar_a, band_powers, spectral_shape, "
-        "spectral_edge, median_frequency, spectral_entropy, beta_ratio, suppression_ratio (default: pe,tespar_s)",
+        help="of pe, weighted_pe, multiscale_pe, composite_pe, patterns, tespar_s, tespar_a, band_powers, "
+        "spectral_shape, spectral_edge, median_frequency, spectral_entropy, beta_ratio, suppression_ratio "
+        "(default: pe,tespar_s)",
     )
     features.add_argument("--length-s", type=float, default=2.0, metavar="S", help="of a window (default: 2)")
     features.add_argument("--step-s", type=float, metavar="S", help="between windows (default: their length)")

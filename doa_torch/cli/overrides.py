@@ -41,7 +41,8 @@ def explained(error: Exception) -> InputError:
     lines = [line.strip() for line in str(error).splitlines() if line.strip()] or [type(error).__name__]
     if isinstance(error, OverrideParseException):
         return InputError(
-            f"Hydra cannot read the override {error.override!r}. Write key=value. A value with spaces, accents, commas, "
+            f"Hydra cannot read the override {error.override!r}. Write key=value. "
+            "A value with spaces, accents, commas, "
             "brackets, = or ~ needs two pairs of quotes: \"key='the value'\"."
         )
     if isinstance(error, MissingConfigException):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -125,7 +126,8 @@ def read_label_file(path: Path, labels: Labels, words: Vocabulary, strict: bool 
                     and strict
                 ):
                     raise InputError(
-                        f"{note.text!r} is not a class. Use 1 to 5, conscious or unconscious, or map it in data.classes."
+                        f"{note.text!r} is not a class. Use 1 to 5, conscious or unconscious, or map it "
+                        "in data.classes."
                     )
             except InputError as error:
                 if strict:
@@ -158,7 +160,7 @@ def check_labels(labels: Labels, recording: Recording) -> None:
     if labels.markers.get("recovery", np.inf) <= labels.markers.get("induction", -np.inf):
         raise InputError(f"{name}: recovery comes before induction. Correct the times.")
     ordered = sorted(labels.intervals, key=lambda i: (i.rater, i.occasion, i.start_s))
-    for one, other in zip(ordered, ordered[1:]):  # noqa: RUF007
+    for one, other in pairwise(ordered):
         if one[3:] == other[3:] and other.start_s < one.end_s - 1 and one.state != other.state:
             raise InputError(f"{name}: two classes overlap at {other.start_s:g} s. Correct the intervals.")
     if late := sum(interval.start_s >= length for interval in labels.intervals):

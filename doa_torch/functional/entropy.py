@@ -101,13 +101,18 @@ def weighted_permutation_entropy(x: Tensor, order: int = 3, delay: int = 1, norm
     count_of_patterns(x, order, delay)
 
     def nats(rows: Tensor) -> Tensor:
-        samples = embed(rows, order, delay).movedim(-1, 0)
-        centred = samples - samples[:1]
-        variance = (centred - centred.mean(0)).square().sum(0)
+        first, *others = embed(rows, order, delay).unbind(-1)
+        # Counted from each pattern's first sample, so that an offset costs no precision.
+        total = others[0] - first
+        squares = total * total
+        for sample in others[1:]:
+            step = sample - first
+            total, squares = total + step, squares.addcmul(step, step)
+        variance = squares.addcmul(total, total, value=-1 / order)
         weights = histogram(pattern_codes(rows, order, delay), FACTORIAL[order], variance)
         return shannon(weights / weights.sum(-1, keepdim=True).clamp_min(1e-30))
 
-    return _in_unit(by_blocks(nats, x, order * x.shape[-1] + FACTORIAL[order]), order, normalize)
+    return _in_unit(by_blocks(nats, x, 2 * x.shape[-1] + FACTORIAL[order]), order, normalize)
 
 
 def require_scales(scales: Sequence[int]) -> None:

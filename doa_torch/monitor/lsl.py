@@ -42,7 +42,8 @@ class LslStream:
             if time.monotonic() > deadline:
                 others = ", ".join(sorted({info.name() for info in self.resolver.results()})) or "none"
                 raise InputError(
-                    f"No LSL stream named {name!r} appeared in {wait_s:g} s (seen: {others}). Start it, or raise --wait-s."
+                    f"No LSL stream named {name!r} appeared in {wait_s:g} s (seen: {others}). "
+                    "Start it, or raise --wait-s."
                 )
             time.sleep(_POLL_S)
         self.inlet, info = connection
@@ -106,13 +107,16 @@ class LslStream:
                     )
                     continue
                 yield timeline.silence(time.monotonic())
-                if self.inlet is None and (attempt := attempt or pool.submit(self._connect)).done():
+                if self.inlet is None:
+                    attempt = attempt or pool.submit(self._connect)
+                if attempt and attempt.done():
                     connection, attempt = attempt.result(), None
                     if connection:
                         self.inlet, info = connection
                         if (info.nominal_srate(), _described(info)) != self.layout:
                             raise InputError(
-                                f"The stream {self.name!r} came back with another rate or other channels. Start the monitor again."
+                                f"The stream {self.name!r} came back with another rate or other channels. "
+                                "Start the monitor again."
                             )
                         timeline.restart()
 

@@ -17,9 +17,10 @@ from doa_torch.data.quality import QUALITY_WORDS, bad_electrodes
 from doa_torch.data.reading import open_recording
 from doa_torch.data.recording import Recording
 from doa_torch.errors import InputError, notify, require_positive
+from doa_torch.monitor.alarm import AlarmSettings
 from doa_torch.monitor.model_file import MODEL_FILE, SHIPPED, load_predictor
 from doa_torch.monitor.readings import Reading
-from doa_torch.monitor.readout import AlarmSettings, Readout
+from doa_torch.monitor.readout import Readout
 from doa_torch.nn import MLP, BaggedEnsemble
 from doa_torch.pipeline.features import Smoother, only_clean
 from doa_torch.pipeline.frontend import Frontend, Windows, pieces
@@ -46,7 +47,10 @@ class Model:
             predictor.double()  # so that chunk sizes leave no trace in the digits that are written
 
     def __repr__(self) -> str:
-        return f"Model(task={self.task!r}, sfreq={self.sfreq:g}, n_members={len(self.members)}, simulated={self.simulated})"
+        return (
+            f"Model(task={self.task!r}, sfreq={self.sfreq:g}, n_members={len(self.members)}, "
+            f"simulated={self.simulated})"
+        )
 
     def predict(
         self,
@@ -158,7 +162,8 @@ def monitor_of(model: Model, recording: Recording, **alarm: float | None) -> Mon
         and not most_frontal(monitor.channels, sites_of(monitor.channels), [0])[1]
     ):
         notify(
-            f"{recording.name}: no channel is named as a frontal one, and the index was trained on the forehead. --channels chooses."
+            f"{recording.name}: no channel is named as a frontal one, and the index was trained on the "
+            "forehead. --channels chooses."
         )
     if len(recording.ch_names) > 1:
         left_out = (

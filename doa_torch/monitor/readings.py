@@ -1,7 +1,7 @@
 """A model's rows: their form, their digits in a file, and a summary in words."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,7 +16,7 @@ MEANINGS = {
     "clipped": "the signal is clipped",
     "flat": "the signal is flat",
     "missing": "samples are missing",
-    "suppressed": "burst suppression",
+    "suppressed": "quiet spells that may or may not be burst suppression",
 }
 
 
@@ -40,17 +40,11 @@ def rounded(table: pd.DataFrame) -> pd.DataFrame:
 
 def csv_line(reading: Reading, columns: Sequence[str]) -> str:
     """The line that `rounded` gives in a file."""
-    cells = []
-    for name, value in zip(columns, reading):
-        cells.append(
-            ""
-            if value != value
-            else np.round(value, DIGITS[name])
-            if name in DIGITS
-            else int(value)
-            if name == "depth"
-            else value
-        )
+    values: dict[str, Any] = dict(zip(columns, reading))
+    values |= {name: np.round(values[name], digits) for name, digits in DIGITS.items()}
+    cells = (
+        "" if value != value else int(value) if name == "depth" else value for name, value in values.items()
+    )
     return ",".join(map(str, cells)) + "\n"
 
 

@@ -10,7 +10,8 @@ import torch
 
 from doa_torch.data.quality import QUALITY_WORDS
 from doa_torch.errors import InputError, notify
-from doa_torch.monitor.readout import AlarmSettings, Readout
+from doa_torch.monitor.alarm import AlarmSettings
+from doa_torch.monitor.readout import Readout
 from doa_torch.pipeline.predictor import Blueprint, Predictor
 from doa_torch.pipeline.recipe import Recipe, Trusted
 from doa_torch.protocols.alarms import alarm_counts
@@ -30,6 +31,7 @@ class Evaluation(NamedTuple):
     predictions: pd.DataFrame  # split, row, prediction and p_conscious; for the index also quality and alarm
     curve: np.ndarray  # mean training loss at each step
     alarms: pd.DataFrame  # counts for each recording that was tested whole
+    predictors: list[Predictor]  # each split's, for the index alone
 
 
 @dataclass
@@ -75,7 +77,8 @@ class Lab:
         ]
         if not splits:
             raise InputError(
-                f"{splitter.name} finds only one class to train on for {task}. Label both states, or use another protocol."
+                f"{splitter.name} finds only one class to train on for {task}. "
+                "Label both states, or use another protocol."
             )
         if getattr(splitter, "holdout", None) is None:
             tested = np.concatenate([np.unique(rows.subject[split.test]) for split in splits])
@@ -111,7 +114,7 @@ class Lab:
         self, table: Table, task: str, rows: Rows, splits: list[Split], settings: ModelSettings, name: str
     ) -> Evaluation:
         cluster, parts, alarms, curves, number = self.engine.cluster, [], [], [], 0
-        sizes = np.bincount(rows.case)
+        sizes, predictors = np.bincount(rows.case), []
         for learners, curve in self.learners(
             table, task, rows, [split.train for split in splits], settings, name
         ):
@@ -119,7 +122,7 @@ class Lab:
             for learner in learners:
                 test = splits[number].test
                 if task == "index":  # whole recordings are run, so processes share those
-                    predictor = learner.predictor()
+                    predictors.append(predictor := learner.predictor())
                     for case, at in list(by_entry(rows.case[test]))[
                         (cluster.rank + number) % cluster.size :: cluster.size
                     ]:
@@ -153,7 +156,7 @@ class Lab:
         if task == "index":
             predictions["quality"] = pd.Categorical.from_codes(predictions.quality, QUALITY_WORDS)
         counts = pd.DataFrame([row for _, own in gathered for row in own])
-        return Evaluation(predictions, torch.stack(curves).mean(0).numpy(), counts)
+        return Evaluation(predictions, torch.stack(curves).mean(0).numpy(), counts, predictors)
 
     def trace(self, learner: Learner, predictor: Predictor, case: int) -> dict[str, np.ndarray]:
         """What the monitor would have shown through a whole recording."""

@@ -25,8 +25,9 @@ Scores = dict[str, np.ndarray]
 
 def confusion(target: np.ndarray, prediction: np.ndarray, n_classes: int) -> np.ndarray:
     """Counts, as [true, predicted]."""
-    pair = (torch.tensor(values).long() for values in (prediction, target))
-    return multiclass_confusion_matrix(*pair, num_classes=n_classes).numpy()
+    return multiclass_confusion_matrix(
+        torch.tensor(prediction).long(), torch.tensor(target).long(), n_classes
+    ).numpy()
 
 
 def _binary(matrices: np.ndarray) -> Callable[[np.ndarray], Scores]:

@@ -57,7 +57,7 @@ def write_recording_page(path: Path, recording: Recording, table: pd.DataFrame, 
     with notices_to(lambda _: None):
         channels = monitor_of(model, recording).channels
     shown = {"index": ["index", "p_conscious"], "depth": ["depth"]}.get(model.task, ["p_conscious"])
-    heights = [3, 1.5][: len(shown)] + [2.6, 1.6]
+    heights = [*[3, 1.5][: len(shown)], 2.6, 1.6]
     figure, axes = grid(len(heights), 1, 0.8 * sum(heights) + 0.8, sharex=True, height_ratios=heights)
     *traces, spectrogram, quality = axes.flat
     minutes = table.time_s / 60

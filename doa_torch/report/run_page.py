@@ -40,8 +40,10 @@ def _facts(results: Results, provenance: dict[str, Any]) -> list[str]:
     sources = "; ".join(f"{task} from {' and '.join(found)}" for task, found in provenance["labels"].items())
     bis = not cohort.data.simulated and any("BIS" in found for found in provenance["labels"].values())
     return [
-        f"Data: {len(cohort.subjects)} patients in {len(cohort.cases)} recordings, {hours:,.1f} hours. {cohort.data.credit}",
-        f"Features: {', '.join(recipe.features) or 'raw EEG'} on windows of {recipe.length_s:g} s at {recipe.sfreq:g} Hz, {band}. "
+        f"Data: {len(cohort.subjects)} patients in {len(cohort.cases)} recordings, {hours:,.1f} hours. "
+        f"{cohort.data.credit}",
+        f"Features: {', '.join(recipe.features) or 'raw EEG'} on windows of {recipe.length_s:g} s at "
+        f"{recipe.sfreq:g} Hz, {band}. "
         f"Regions: {', '.join(recipe.region_names)}.",
         f"Model: {model.n_members:,} × {model.member['_target_'].rpartition('.')[2]}{kept}.",
         f"Labels: {sources}. {BIS_CAVEAT if bis else ''}",

@@ -50,7 +50,9 @@ def write_sweep_page(folder: Path, summary: pd.DataFrame, varied: list[str], bis
         "Brackets and bars are 95% intervals from resampling patients. Each job's folder has its own report."
     )
     if not summary.protocol.dropna().astype(str).str.endswith("_validation").all():
-        text += " These are test scores, so the best of them flatters its settings. To choose settings, sweep with validate=true."
+        text += (
+            " The best of several test scores flatters its settings. To choose settings, use validate=true."
+        )
     figures = {"sweep": _figure(summary, varied)} if len(failed) < len(summary) else {}
     sections = [Section("Scores", text, figures, {"jobs": sweep_table(summary, varied)}, saves_tables=False)]
     if len(failed):

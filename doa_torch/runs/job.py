@@ -10,7 +10,7 @@ from lightning.pytorch.loggers import Logger
 
 from doa_torch.data.sets.case import DataSet
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
-from doa_torch.monitor.readout import AlarmSettings
+from doa_torch.monitor.alarm import AlarmSettings
 from doa_torch.pipeline.predictor import TASKS
 from doa_torch.pipeline.recipe import Recipe, Trusted
 from doa_torch.protocols.results import Results
@@ -63,7 +63,7 @@ class Job:
         config = self.config
         for section, known in _KEYS.items():
             require_keys(section, config[section] if section else config, known)
-        for task in self.tasks or [None]:
+        for task in self.tasks or [""]:
             require_choice("each of tasks", task, TASKS)
         if not self.splitters:
             raise InputError("protocol is empty. Choose bootstrap, half_split, blocked or cross_subject.")

@@ -48,7 +48,8 @@ def _label(results: Results, tasks: list[str]) -> None:
     if not results.rows:
         causes = "; ".join(f"for {task}, {reason}" for task, reason in reasons)
         raise InputError(
-            f"There is nothing to train on: {causes}. Check the labels, and their names in data.markers and data.classes."
+            f"There is nothing to train on: {causes}. Check the labels, and their names in data.markers "
+            "and data.classes."
         )
     for task, reason in reasons:
         lab.leave_out(f"The task {task}", "this run", reason)

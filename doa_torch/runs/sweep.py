@@ -29,7 +29,7 @@ def _overrides(provenance: dict[str, Any]) -> dict[str, str]:
 
 
 def summarise_sweep(folder: Path) -> tuple[pd.DataFrame, list[str], bool] | None:
-    """Write summary.csv and summary.html. Returns the table, the columns that varied, and whether labels are from BIS."""
+    """Write summary.csv and summary.html. Returns the table, the keys that varied, and whether BIS was used."""
     found = [path.parent for path in folder.rglob(PROVENANCE_FILE)]
     found.sort(
         key=lambda path: [part.zfill(9) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]

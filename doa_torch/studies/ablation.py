@@ -21,7 +21,7 @@ def _validate(bench: Bench, table: Table, changes: dict[str, Any], n_members: in
     """Accuracy on folds of patients inside the training half."""
     for key in changes:
         require_choice("each key of study.candidates", key, asdict(bench.results.settings))
-    settings = replace(bench.results.settings, **changes | {"n_members": n_members, "keep": 1})
+    settings = replace(replace(bench.results.settings, **changes), n_members=n_members, keep=1)
     folds = validation_splits([bench.split], bench.rows)
     predictions = bench.lab.evaluate(table, "depth", bench.rows, folds, settings, name).predictions
     return float((predictions.prediction - 1 == bench.rows.target[predictions.row]).mean())

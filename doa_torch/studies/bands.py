@@ -118,5 +118,8 @@ def bands(results: Results, bands: dict[str, list[float]], n_ensembles: int, n_m
                 for metric, values in zip(_SCORES, done[setting].T)
             ]
     found = pd.DataFrame(lines, columns=["family", "setting", "metric", "mean", "sd"])
-    text = f"As Fig. 5 of Moca et al.: the mean and deviation of {n_ensembles} ensembles of {n_members}, all on one half split. "
+    text = (
+        f"As Fig. 5 of Moca et al.: the mean and deviation of {n_ensembles} ensembles of {n_members}, all on "
+        "one half split. "
+    )
     return [Section("Frequency bands", text + " ".join(skipped), {"bands": _figure(found)}, {"bands": found})]

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from doa_torch.pipeline.recipe import Spec
 from doa_torch.protocols.results import Results
 from doa_torch.report.drawing import grid
 from doa_torch.report.section import Section
@@ -16,7 +17,9 @@ def calibration(
 ) -> list[Section]:
     bench, lines = Bench(results), []
     settings = replace(results.settings, n_members=n_networks, keep=1)
-    trials = [("hidden", "-".join(map(str, np.atleast_1d(units))), {}, {"hidden": units}) for units in hidden]
+    trials: list[tuple[str, str, Spec, Spec]] = [
+        ("hidden", "-".join(map(str, np.atleast_1d(units))), {}, {"hidden": units}) for units in hidden
+    ]
     trials += [("n_symbols", str(size), {"n_symbols": size}, {}) for size in n_symbols]
     for varied, value, layer, member in trials:
         table = bench.table(features={"tespar": bench.tespar | layer}) if layer else results.table
@@ -37,5 +40,8 @@ def calibration(
         axis.errorbar(own.setting, own.median_accuracy, errors, fmt="o")
         axis.set(xlabel=label, ylabel="accuracy (share)")
         axis.grid(alpha=0.25)
-    text = f"The median and quartiles of {n_networks} single networks on the test half. The run's own settings were not chosen from these."
+    text = (
+        f"The median and quartiles of {n_networks} single networks on the test half. "
+        "The run's own settings were not chosen from these."
+    )
     return [Section("Calibration", text, {"calibration": figure}, {"calibration": found})]

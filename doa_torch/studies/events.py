@@ -38,14 +38,17 @@ def events(results: Results, ignore: list[str]) -> list[Section]:
             heights = counts.loc[(kind, side)] if (kind, side) in counts.index else np.zeros(5)
             axis.bar(np.arange(1, 6) + shift, heights, 0.4, label=side)
         axis.set(title=literal(kind), xlabel="predicted depth class", ylabel="events", xticks=range(1, 6))
-        axis.yaxis.get_major_locator().set_params(integer=True)
+        axis.locator_params("y", integer=True)
     legend_above(figure)
     table = (
         counts.add_prefix("class_")
         .assign(mean_depth=each.groupby(["event", "side"]).depth.mean())
         .reset_index()
     )
-    text = f"As Fig. 4 of Moca et al.: the whole segments on either side of each event, as predicted under {outcome.protocol}. 1 is too deep, and 5 awake."
+    text = (
+        "As Fig. 4 of Moca et al.: the whole segments on either side of each event, as predicted under "
+        f"{outcome.protocol}. 1 is too deep, and 5 awake."
+    )
     return [
         Section(
             "Depth around events",

@@ -38,7 +38,8 @@ class Averager:
         for low, high in self.bands:
             if averaged is not None and low >= sfreq / 2:
                 notify(
-                    f"The band {low:g}-{high:g} Hz lies wholly above the Nyquist frequency, {sfreq / 2:g} Hz, and rejects no trial."
+                    f"The band {low:g}-{high:g} Hz lies wholly above the Nyquist frequency, {sfreq / 2:g} "
+                    "Hz, and rejects no trial."
                 )
                 continue
             # Forward and backward, so that the filter does not move the peaks.
@@ -140,7 +141,8 @@ def evoked(
         )
     found = pd.concat(counts)
     text = (
-        f"Trials of {1000 * trial_s:g} ms. {found.kept.sum()} of {len(found)} segments have {min_trials} clean trials or more. "
+        f"Trials of {1000 * trial_s:g} ms. {found.kept.sum()} of {len(found)} segments have {min_trials} "
+        "clean trials or more. "
         f"Up to {_MAX_DRAWN} of each of 12 recordings are drawn; evoked_responses.csv has them all."
     )
     return [

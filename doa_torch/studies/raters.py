@@ -47,7 +47,7 @@ def agreement(counts: np.ndarray) -> dict[str, float]:
     }
 
 
-def _ks_tests(model: np.ndarray, rater: np.ndarray) -> list[tuple[int, float, float]]:
+def _ks_tests(model: np.ndarray, rater: np.ndarray) -> list[tuple[float, ...]]:
     """For each label, the model's classes against the rater's second classes."""
     pairs = [
         (number, np.repeat(range(5), one), np.repeat(range(5), other))
@@ -109,7 +109,8 @@ def raters(results: Results) -> list[Section]:
     return [
         Section(
             "Raters and the model",
-            f"As Tables 1 and A.1 and Fig. A.1 of Moca et al. The model learnt from the first label set, and is tested under {outcome.protocol}.",
+            "As Tables 1 and A.1 and Fig. A.1 of Moca et al. "
+            f"The model learnt from the first label set, and is tested under {outcome.protocol}.",
             {"rater_confusion": figure, "rater_differences": misses},
             {"raters": table},
         ),

@@ -69,7 +69,7 @@ def draw_bags(
 
 
 def stretched(bags: Bags, length: int) -> Bags:
-    """Repeat a bag up to `length`, sharing each row's weight among its repeats, which leaves the objective as it was."""
+    """Repeat a bag up to `length`. A row's repeats share its weight, so the objective stays as it was."""
     own = bags.rows.shape[1]
     places = torch.arange(length) % own
     return Bags(bags.rows[:, places], bags.weights[:, places] / places.bincount()[places])

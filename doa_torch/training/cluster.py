@@ -26,7 +26,8 @@ class Cluster:
         accelerator = trainer.get("accelerator", "auto")
         if accelerator in ("gpu", "cuda") and not torch.cuda.is_available():
             raise InputError(
-                f"trainer.accelerator={accelerator} needs a CUDA GPU, and torch finds none. Use trainer.accelerator=cpu."
+                f"trainer.accelerator={accelerator} needs a CUDA GPU, and torch finds none. "
+                "Use trainer.accelerator=cpu."
             )
         if accelerator == "auto" and torch.backends.mps.is_available():
             self.trainer = trainer | {"accelerator": "cpu"}  # the filters need float64, which MPS lacks

@@ -147,7 +147,8 @@ def common_regions(cohort: Cohort, wanted: str | dict[str, list[str]]) -> dict[s
         if has.any() and not has.all():
             lacking = [case.name for case, own in zip(cohort.cases, has) if not own]
             notify(
-                f"The region {name} has no good electrode in {', '.join(lacking[:8])}{' and others' * (len(lacking) > 8)}. "
+                f"The region {name} has no good electrode in "
+                f"{', '.join(lacking[:8])}{' and others' * (len(lacking) > 8)}. "
                 "There it is filled with the mean of the training data."
             )
     return {name: sites for (name, sites), used in zip(regions.items(), torch.stack(present).any(0)) if used}

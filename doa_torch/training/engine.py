@@ -79,9 +79,9 @@ class Engine:
             name = f"{group.name}-{mine.start}-{mine.stop}"
             outcome = self._fit(stack, template, group, mine, settings, name, cluster.trainer | alone)
         states, curves = zip(*filter(None, cluster.gather(outcome)))
-        return {name: torch.cat([state[name] for state in states]) for name in group.state}, sum(
+        return {name: torch.cat([state[name] for state in states]) for name in group.state}, torch.stack(
             curves
-        ) / n_members
+        ).sum(0) / n_members
 
     def _fit(
         self,
@@ -96,7 +96,7 @@ class Engine:
         module = MembersModule(members, template, group.kind, settings, group.name, group.seed)
         checkpoint = Checkpoint(self.checkpoints / f"{name}.safetensors", self.checkpoint_every_s, module)
         if steps := range(checkpoint.step, settings.steps):
-            quiet = dict.fromkeys(
+            quiet: dict[str, Any] = dict.fromkeys(
                 ("enable_checkpointing", "enable_progress_bar", "enable_model_summary"), False
             )
             with progress_bar(f"Training {group.name}", len(steps)) as advance:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
+from itertools import pairwise
 
 import numpy as np
 
@@ -58,7 +59,7 @@ def markers_of(labels: Labels, settings: LabelSettings) -> dict[str, float]:
     ordered = sorted(_first_rating(labels), key=lambda interval: interval.start_s)
     changes = [
         (_is_conscious(b), (a.end_s + b.start_s) / 2)
-        for a, b in zip(ordered, ordered[1:])
+        for a, b in pairwise(ordered)
         if _is_conscious(a) != _is_conscious(b)
     ]
     falls, rises = ([time_s for waking, time_s in changes if waking == way] for way in (False, True))

@@ -6,6 +6,7 @@ the header and the records' times, which is nearly all of the format. The patien
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -137,7 +138,7 @@ class _Records:
         first, last = np.searchsorted(starts, [start - size + 1, stop])
         after_gaps = first + 1 + np.flatnonzero(np.diff(starts[first:last]) != size)
         edges = np.unique([*range(first, last, max(1, _BYTES_AT_ONCE // self.n_bytes)), *after_gaps, last])
-        for begin, end in zip(edges, edges[1:]):  # noqa: RUF007
+        for begin, end in pairwise(edges):
             block = self._load(begin, end)
             low, high = max(start, starts[begin]), min(stop, starts[end - 1] + size)
             for row, signal in zip(output, signals):

@@ -158,7 +158,7 @@ def read_table(path: Path, sfreq: float | None) -> Source:
         else None
     )
     times, rows, origin = None, None, "a comment in the file"
-    signals, channels, markers, tracks = [], [], [], {}
+    signals, channels, markers, tracks = [], list[tuple[str, str]](), [], {}
     for number, name in enumerate(layout.names):
         marks = bool(_MARKER.search(name))
         values = None if marks else _numbers(cells[number], name, line_numbers, layout.decimal)

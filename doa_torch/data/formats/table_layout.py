@@ -79,6 +79,11 @@ def _decimal(cells: list[str]) -> str:
     return "," if marks[","] > marks["."] else "."
 
 
+def _is_row_of_units(cells: list[str], width: int) -> bool:
+    voltages = sum(bool(parse_unit(cell)) for cell in cells)
+    return voltages >= max(1, (width - 1) / 2) and all(len(cell) < 12 for cell in cells)
+
+
 def find_layout(all_lines: list[str]) -> Layout:
     lines = all_lines[:_LINES_TO_STUDY]
     separator = _separator(lines)
@@ -107,14 +112,8 @@ def find_layout(all_lines: list[str]) -> Layout:
     ]
     above = [cells for cells in above if any(cells)]
     units = [""] * width
-    if (
-        above
-        and any(map(parse_unit, above[-1]))
-        and all(len(cell) < 12 for cell in above[-1])
-        and len(above) > 1
-    ):
-        if sum(bool(parse_unit(cell)) for cell in above[-1]) >= (width - 1) / 2:
-            units = above.pop()
+    if len(above) > 1 and _is_row_of_units(above[-1], width):
+        units = above.pop()
     headers = [
         cells
         for cells in above[-3:]

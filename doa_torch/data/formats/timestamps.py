@@ -127,6 +127,7 @@ def reconcile(stated: float | None, clock: Clock, overruled: bool) -> float:
     """The rate, where a file may both state one and have timestamps."""
     if stated and abs(stated / clock.sfreq - 1) > 0.02 and not overruled:
         raise InputError(
-            f"it states a rate of {stated:g} Hz, but its times give {clock.sfreq:g} Hz. Say which is right with --sfreq."
+            f"it states a rate of {stated:g} Hz, but its times give {clock.sfreq:g} Hz. "
+            "Say which is right with --sfreq."
         )
     return stated or clock.sfreq

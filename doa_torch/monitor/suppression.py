@@ -1,0 +1,31 @@
+"""How far burst suppression overrules the index, which has never been trained on it."""
+
+import torch
+from torch import Tensor
+
+from doa_torch import functional as F
+from doa_torch.functional.windowing import hold_last
+
+_SPAN_S = 63
+_RAMP = (0.05, 0.2)  # the ratio at which the rule starts to act, and at which it rules alone
+_MIN_SPELLS = 3  # fewer may be impedance checks, whose noise is not always exactly flat
+_LONGEST_CHECK_S = 16
+
+
+class SuppressionRule:
+    def __init__(self, step_s: float) -> None:
+        self.step_s, self.n_rows = step_s, max(1, round(_SPAN_S / step_s))
+        self.past = torch.full((2, self.n_rows), torch.nan, dtype=torch.float64)
+        self.last = torch.zeros(1, dtype=torch.float64)
+
+    def push(self, suppressed: Tensor) -> tuple[Tensor, Tensor]:
+        """Each window's suppressed share, or NaN if it is not EEG -> the suppression ratio, and the rule's weight."""
+        held = torch.cat([self.last, hold_last(suppressed.double(), self.last)])
+        starts = (held[1:] > 0) & (held[:-1] == 0)
+        history = torch.cat([self.past, torch.stack([suppressed.double(), starts.double()])], -1)
+        self.past, self.last = history[:, -self.n_rows :].clone(), held[-1:].clone()
+        ratio = F.trailing_mean(history[0], self.n_rows)[self.n_rows :].nan_to_num()
+        sums = history.nan_to_num().cumsum(-1)
+        rows, spells = sums[:, self.n_rows :] - sums[:, : -self.n_rows]
+        counts = (spells >= _MIN_SPELLS) | (rows * self.step_s > _LONGEST_CHECK_S)
+        return ratio, ((ratio - _RAMP[0]) / (_RAMP[1] - _RAMP[0])).clamp(0, 1) * counts
