@@ -22,7 +22,7 @@ filter:
   high: null
   remove: null  # [low, high]: a band to stop as well
   notch: []
-  order: 4
+  order: 4  # or [of the low edge, of the high edge]
 
 windows:
   length_s: 2

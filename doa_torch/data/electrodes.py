@@ -9,7 +9,7 @@ _REFERENCE = re.compile(r"ref\w*|le|re|ar|avg?|average|car|cle|gnd|org|[am][12]|
 _FRONT_TO_BACK = "fp1 fp2 fpz af7 af8 af3 af4 afz f7 f8 f3 f4 fz f1 f2 f5 f6".split()  # noqa: SIM905
 _NOT_EEG = re.compile(
     r"""(?<![a-z])(
-    e[ck]g|[hvlr]?eog|emg|[lr]oc|resp\w*|chin|thor\w*|abd\w*|\w*flow|snor\w*|s[pa]o2|pulse|pleth|ppg|hr|temp\w*
+    e[ck]g|[a-z]?eog|emg|[lr]oc|resp\w*|chin|thor\w*|abd\w*|\w*flow|snor\w*|s[pa]o2|pulse|pleth|ppg|hr|temp\w*
     |status|stim?|stimulus|d?trig\w*|event\w*|mark\w*|annotations?|photic|dig|digital|analog|dc|aux|gsr|erg|misc
     |acc\w*|gyr\w*|mag\w*|batt\w*|impedance|quality|cq|not[ _]used|other|unused|label|class|state|stage|subject
     |sqi|sef|sr|bis(?!.*eeg)|\w*co2|a?bp|art|position|light|packet\w*|interpolated|exg\d

@@ -48,8 +48,8 @@ def judge_seconds(seconds: Tensor, sfreq: float) -> Tensor:
     for fault, found in (
         (Quality.noisy, (fast > _NOISY_UV**2) & (fast > _NOISY_SHARE * (slow + fast))),
         (Quality.amplitude, ~(rms <= _RMS_RANGE_UV[1]) | (rms < _RMS_RANGE_UV[0])),
-        (Quality.clipped, clipped),
         (Quality.flat, flat),
+        (Quality.clipped, clipped),
         (Quality.missing, top[..., 0].isnan()),
     ):
         quality.masked_fill_(found, fault)

@@ -182,7 +182,7 @@ def _scales(
             source.notices.append(f"{which} no known unit, and is read as microvolts. If not, pass --unit.")
     names = ", ".join(sorted({unit or "uV" for unit in units}))
     return scales, f"{names}, " + (
-        "as you gave it" if given else "from the file" if all(units) else "assumed from the amplitude"
+        "as you gave it" if given else source.unit_origin if all(units) else "assumed from the amplitude"
     )
 
 

@@ -71,5 +71,6 @@ def less(a: Tensor, b: Tensor | float, dtype: torch.dtype) -> Tensor:
 
 def nan_if_broken(values: Tensor, rows: Tensor) -> Tensor:
     """NaN for each row that holds a NaN or an infinity."""
-    poison = rows.detach().sum(-1)
-    return values + (poison - poison).reshape((-1,) + (1,) * (values.ndim - 1))
+    total = rows.detach().sum(-1).reshape((-1,) + (1,) * (values.ndim - 1))
+    # Arithmetic is quicker on a CPU, but the compiler may simplify it away.
+    return values + (total - total) if is_eager_cpu(rows) else values.where(total.isfinite(), torch.nan)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from doa_torch.errors import InputError, require_positive
-from doa_torch.functional.blocks import by_blocks, require_window
+from doa_torch.functional.blocks import by_blocks, nan_if_broken, require_window
 from doa_torch.functional.entropy import shannon
 
 Band = tuple[float, float]
@@ -29,7 +29,7 @@ def _of_spectrum(x: Tensor, sfreq: float, measure: Callable[[Tensor, float], Ten
         bins = torch.arange(size // 2 + 1, device=rows.device)
         sides = 2 - ((bins == 0) | (2 * bins == size)).to(rows.dtype)
         power = (real * real + imaginary * imaginary).mean(1) * sides / (size * taper.square().sum())
-        return measure(power + 0 * rows.sum(-1, keepdim=True), sfreq / size)
+        return nan_if_broken(measure(power, sfreq / size), rows)
 
     return by_blocks(op, x, 2 * x.shape[-1])
 

@@ -6,7 +6,7 @@ With a = (x1 < x0), b = (x2 < x1) and c = (x2 < x0), the sums of a, b, c, ab and
 import torch
 from torch import Tensor
 
-from doa_torch.functional.blocks import by_blocks, is_eager_cpu, less
+from doa_torch.functional.blocks import by_blocks, is_eager_cpu, less, nan_if_broken
 
 _WORDS_PER_SUM = 255  # so that no byte of a summed word overflows
 _EVEN_BYTES = 0x00FF00FF00FF00FF
@@ -56,7 +56,7 @@ def triple_counts(rows: Tensor, delay: int) -> Tensor:
         x0, x1, x2 = rows[:, :n_patterns], rows[:, delay:-delay], rows[:, 2 * delay :]
         a, b, c = x1 < x0, x2 < x1, x2 < x0
         counts = _six_counts(n_patterns, *(term.to(dtype).sum(-1) for term in (a, b, c, a & b, a & c)))
-        return counts + 0 * rows.sum(-1)
+        return nan_if_broken(counts.T, rows).T
 
     n_sums = -(-rows.shape[-1] // (8 * _WORDS_PER_SUM))
     sums = by_blocks(lambda block: _word_sums(block, delay, n_sums), rows, rows.shape[-1] // 2).T.contiguous()

@@ -56,11 +56,15 @@ class Recipe:
 
     def band_filters(self) -> list[nn.BandFilter]:
         passed = {key: value for key, value in self.filter.items() if key != "remove"}
-        filters = [nn.BandFilter(self.sfreq, **passed)]
+        if isinstance(order := passed.get("order"), list) and len(order) == 2:  # one for each edge
+            edges = [{"high": None, "notch": (), "order": order[0]}, {"low": None, "order": order[1]}]
+        else:
+            edges = [{}]
+        filters = [nn.BandFilter(self.sfreq, **passed | edge) for edge in edges]
         if (removed := self.filter.get("remove")) is not None:
             if not isinstance(removed, list) or len(removed) != 2:
                 raise InputError(f"filter.remove must be [low, high] in Hz, got {removed!r}.")
-            filters.append(nn.BandFilter(self.sfreq, *removed, stop=True, order=filters[0].order))
+            filters.append(nn.BandFilter(self.sfreq, *removed, stop=True, order=filters[-1].order))
         return [band for band in filters if band.settling_s]
 
     @property

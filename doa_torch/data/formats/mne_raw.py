@@ -47,6 +47,7 @@ def from_raw(raw: Any, stated_units: dict[int, str] | None = None) -> Source:
         return samples
 
     source = Source(channels, read, annotations=annotations, bads=list(raw.info["bads"]))
+    source.unit_origin = "to which MNE converts the file's own unit"
     for number, label in enumerate(raw.ch_names):
         if kind := track_kind(label):
             source.tracks[kind] = monitor_track(raw.times, read([number], 0, n_times)[0])
@@ -90,6 +91,8 @@ def read_with_mne(path: Path) -> Source:
         for line in decode_text(path.read_bytes()).splitlines():
             if line.lower().startswith("numberofchannels=") and line[17:].strip().isdigit():
                 limits.require_channels(int(line[17:]))
+    if suffix == ".nxe" and path.stat().st_size % 128:  # it has no header that could be checked
+        raise InputError("it does not hold whole samples of 64 channels. Copy or export it again.")
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         raw = _open(path)

@@ -1,0 +1,96 @@
+import os
+import shlex
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import hypothesis
+import pytest
+import torch
+
+from doa_torch import train
+from doa_torch.cli.main import main
+from doa_torch.functional import blocks
+from tests.support import QUICK
+
+hypothesis.settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
+hypothesis.settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--device", default="cpu", help="where the ops and layers are tested, such as cuda")
+
+
+def pytest_configure(config):
+    # The suite runs a process on each core, and so do the commands that it starts.
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _private_cache(tmp_path_factory):
+    os.environ["DOA_TORCH_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+
+
+@pytest.fixture(scope="session")
+def device(request):
+    return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture(params=["cpu_form", "gpu_form"])
+def form(request, monkeypatch):
+    """Runs a test twice: with the CPU's shortcuts, and in the static form that any other device takes."""
+    original = blocks.is_eager_cpu
+    for name, module in list(sys.modules.items()):
+        if request.param == "gpu_form" and name.startswith("doa_torch.") and vars(module).get("is_eager_cpu") is original:
+            monkeypatch.setattr(module, "is_eager_cpu", lambda _: False)
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    if not os.environ.get("DOA_TORCH_TEST_DATA"):
+        pytest.skip("DOA_TORCH_TEST_DATA does not name a folder of real recordings")
+    return Path(os.environ["DOA_TORCH_TEST_DATA"])
+
+
+class Outcome(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+    def fails_with(self, *words):
+        errors = [line for line in self.err.splitlines() if line.startswith("error:")]
+        assert self.code and len(errors) == 1 and "Traceback" not in self.err, self
+        assert all(word in errors[0] for word in words), errors[0]
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs a command line in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", sys.argv)
+
+    def run(line, *words):
+        capsys.readouterr()
+        return Outcome(main([*shlex.split(line), *map(str, words)]), *capsys.readouterr())
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def pe_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("pe")
+    train(folder, *QUICK, "data.channels=[Fp1,F4,O1]", "protocol.bootstrap.n_repeats=3")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def depth_run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("depth")
+    train(folder, "experiment=moca2009", *QUICK, "windows.length_s=10", "model.n_members=20", "model.keep=0.25")
+    return folder

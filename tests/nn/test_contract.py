@@ -1,0 +1,145 @@
+"""What every layer promises."""
+
+import copy
+import subprocess
+import sys
+from functools import partial
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from doa_torch import nn
+
+N = 130
+FEATURES = {
+    **{f"pe_order_{order}": partial(nn.PermutationEntropy, order) for order in (3, 4, 7)},
+    "weighted_pe": nn.WeightedPermutationEntropy,
+    "multiscale_pe": partial(nn.MultiscalePermutationEntropy, (1, 2)),
+    "composite_pe": nn.CompositePermutationEntropy,
+    "tespar_s": lambda: nn.Tespar(125, 8).fit(torch.randn(4, N)),
+    "tespar_a": lambda: nn.Tespar(125, 4, "a", lag=2, max_shape=2).fit(torch.randn(4, N)),
+    **{layer.__name__: partial(layer, 125) for layer in (nn.SpectralShape, nn.BandPowers, nn.SpectralEdge, nn.MedianFrequency, nn.SpectralEntropy, nn.BetaRatio, nn.SuppressionRatio)},
+}
+LAYERS = FEATURES | {
+    "patterns": nn.PatternDistribution,
+    "soft_pe": partial(nn.PermutationEntropy, mode="soft"),
+    "soft_tespar": partial(nn.Tespar, 20, 4, mode="soft"),
+    "through_tespar": partial(nn.Tespar, 20, 4, "a", mode="straight_through"),
+    "filter": partial(nn.BandFilter, 125, 4, 30, notch=50),
+    "resample": partial(nn.Resample, 125, 100),
+    "windows": partial(nn.Windows, 50, 20),
+    "trailing_mean": nn.TrailingMean,
+    "regions": partial(nn.RegionAverage, ["Fp1", "F3", "O2"]),
+    "svm": partial(nn.LinearSVM, N),
+    "mlp": partial(nn.MLP, N),
+    "ensemble": lambda: nn.BaggedEnsemble(nn.MLP(N) for _ in range(3)),
+}
+
+
+@pytest.fixture(params=LAYERS)
+def build(request):
+    def built():
+        layer = LAYERS[request.param]()
+        for parameter in layer.parameters():
+            torch.nn.init.normal_(parameter, std=0.05)
+        return layer
+
+    return built
+
+
+@pytest.fixture
+def layer(build, device):
+    return build().to(device)
+
+
+@pytest.fixture
+def x(device):
+    return (8 * torch.randn(4, 3, N, device=device)).round()
+
+
+def test_every_public_layer_is_listed():
+    assert {type(build()).__name__ for build in LAYERS.values()} == set(nn.__all__)
+
+
+def test_leading_dimensions_and_rows(layer, x, form):
+    before, whole = x.clone(), layer(x)
+    torch.testing.assert_close(torch.stack([layer(row) for row in x]), whole)
+    torch.testing.assert_close(layer(x.view(2, 1, 2, 3, N)).flatten(0, 2), whole)
+    if not isinstance(layer, nn.RegionAverage):
+        torch.testing.assert_close(layer(x[0, 0]), whole[0, 0])
+    assert layer(x[:0]).shape == (0, *whole.shape[1:])
+    assert torch.equal(x, before)
+
+
+def test_non_contiguous_input(layer, x):
+    for view in (x.mT.contiguous().mT, x.repeat_interleave(2, -1)[..., ::2], x[:1].expand(4, -1, -1)):
+        torch.testing.assert_close(layer(view), layer(view.contiguous()))
+
+
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float16, torch.bfloat16, torch.int16])
+def test_dtypes(layer, x, dtype):
+    expected, learns = layer(x), any(True for _ in layer.parameters())
+    if learns and dtype != torch.float64:
+        with torch.autocast(x.device.type, torch.bfloat16):
+            torch.testing.assert_close(layer(x).float(), expected, atol=0.35, rtol=0.05)
+    else:
+        cast = layer.to(dtype) if dtype.is_floating_point else layer
+        torch.testing.assert_close(cast(x.to(dtype)).float(), expected, atol=1e-4, rtol=1e-4)
+
+
+def test_state_dict_deepcopy_and_repr(build, layer, x):
+    fresh = build().to(x.device)
+    fresh.load_state_dict(layer.state_dict())
+    assert torch.equal(fresh(x), layer(x)) and torch.equal(copy.deepcopy(layer)(x), layer(x))
+    assert repr(layer).startswith(f"{type(layer).__name__}(") and "=" in repr(layer)
+
+
+def test_runs_on_the_meta_device(layer, x):
+    """It holds no values, so an op that waited for one, or let one decide a shape, would fail."""
+    shape = layer(x).shape
+    assert layer.to("meta")(x.to("meta")).shape == shape
+
+
+def test_compiles_as_one_graph_and_exports(layer, x):
+    torch.compiler.reset()
+    torch.testing.assert_close(torch.compile(layer, fullgraph=True, backend="eager")(x), layer(x))
+    other = x.flip(-1)
+    torch.testing.assert_close(torch.export.export(layer, (x,)).module()(other), layer(other))
+
+
+def test_compiled_pe_equals_eager(x):
+    torch.compiler.reset()
+    x[1, 1, 5] = torch.nan
+    layer = nn.PermutationEntropy()
+    torch.testing.assert_close(torch.compile(layer, fullgraph=True)(x), layer(x), equal_nan=True)
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_zeros_and_nan(name, x, form):
+    layer = FEATURES[name]().to(x.device)
+    assert (layer(torch.zeros_like(x)) == 0).all()
+    expected, x[1, 2, -1] = layer(x), torch.nan
+    expected[1, 2] = torch.nan
+    torch.testing.assert_close(layer(x), expected, equal_nan=True)
+
+
+@pytest.mark.parametrize("name", FEATURES)
+def test_a_large_batch_takes_few_launches_off_the_cpu(name):
+    class Count(TorchDispatchMode):
+        calls = 0
+
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            self.calls += not op.is_view
+            return op(*args, **(kwargs or {}))
+
+    layer = FEATURES[name]().to("meta")
+    with Count() as count:
+        layer(torch.empty(40_000, 512, device="meta"))
+    assert 0 < count.calls < 200
+
+
+def test_importing_the_layers_loads_only_torch():
+    code = "import sys, torch; old = set(sys.modules); import doa_torch.nn; print(*{m.split('.')[0] for m in set(sys.modules) - old})"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert set(loaded) - sys.stdlib_module_names - {"torch"} == {"doa_torch"}
