@@ -47,7 +47,11 @@ def form(request, monkeypatch):
     """Runs a test twice: with the CPU's shortcuts, and in the static form that any other device takes."""
     original = blocks.is_eager_cpu
     for name, module in list(sys.modules.items()):
-        if request.param == "gpu_form" and name.startswith("doa_torch.") and vars(module).get("is_eager_cpu") is original:
+        if (
+            request.param == "gpu_form"
+            and name.startswith("doa_torch.")
+            and vars(module).get("is_eager_cpu") is original
+        ):
             monkeypatch.setattr(module, "is_eager_cpu", lambda _: False)
 
 
@@ -92,5 +96,7 @@ def pe_run(tmp_path_factory):
 @pytest.fixture(scope="session")
 def depth_run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("depth")
-    train(folder, "experiment=moca2009", *QUICK, "windows.length_s=10", "model.n_members=20", "model.keep=0.25")
+    train(
+        folder, "experiment=moca2009", *QUICK, "windows.length_s=10", "model.n_members=20", "model.keep=0.25"
+    )
     return folder

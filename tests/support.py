@@ -12,7 +12,13 @@ from doa_torch.data.sets.simulator import simulate
 
 ROOT = Path(__file__).parents[1]
 DOA_TORCH = [sys.executable, "-m", "doa_torch"]
-QUICK = ["data.n_subjects=3", "data.duration_s=600", "data.sfreq=125", "data.channels=[Fp1]", "model.steps=40"]
+QUICK = [
+    "data.n_subjects=3",
+    "data.duration_s=600",
+    "data.sfreq=125",
+    "data.channels=[Fp1]",
+    "model.steps=40",
+]
 # One task under one protocol, and no study: the least that a run can do.
 TINY = [*QUICK, "tasks=[induction]", "protocol=cross_subject", "study=null"]
 
@@ -28,7 +34,9 @@ def noise(*shape, seed=0):
 
 def command(*words, **options):
     """Runs doa-torch in a process of its own."""
-    return subprocess.run([*DOA_TORCH, *map(str, words)], capture_output=True, text=True, timeout=240, **options)
+    return subprocess.run(
+        [*DOA_TORCH, *map(str, words)], capture_output=True, text=True, timeout=240, **options
+    )
 
 
 def wait_for(condition, timeout_s=120):
@@ -50,15 +58,34 @@ def edf_bytes(signals, *, n_records=None, onsets=None, events=(), patient_name=b
     `signals` holds (label, unit, samples per record, values, physical maximum). `events` are (onset, text).
     """
     count = len(signals[0][3]) // signals[0][2]
-    columns = [(label, unit, size, np.rint(np.asarray(x) / top * 32767).astype("<i2").tobytes(), top) for label, unit, size, x, top in signals]
+    columns = [
+        (label, unit, size, np.rint(np.asarray(x) / top * 32767).astype("<i2").tobytes(), top)
+        for label, unit, size, x, top in signals
+    ]
     if onsets or events:
         notes = [b"+%d\x14\x14\x00" % onset for onset in onsets or range(count)]
         notes[0] += b"".join(b"+%g\x14%s\x14\x00" % event for event in events)
         columns.append((b"EDF Annotations", b"", 60, b"".join(note.ljust(120, b"\x00") for note in notes), 1))
     kind = b"EDF+D" if onsets else b"EDF+C" if events else b""
-    head = [(b"0", 8), (patient_name, 80), (b"", 80), (b"01.01.20", 8), (b"00.00.00", 8), (b"%d" % (256 * (len(columns) + 1)), 8)]
+    head = [
+        (b"0", 8),
+        (patient_name, 80),
+        (b"", 80),
+        (b"01.01.20", 8),
+        (b"00.00.00", 8),
+        (b"%d" % (256 * (len(columns) + 1)), 8),
+    ]
     head += [(kind, 44), (b"%d" % (n_records or count), 8), (record_s, 8), (b"%d" % len(columns), 4)]
-    fields = [(label, b"", unit, b"%g" % -top, b"%g" % top, b"-32767", b"32767", b"", b"%d" % size, b"") for label, unit, size, _, top in columns]
-    head += [(text, width) for texts, width in zip(zip(*fields), (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)) for text in texts]
-    records = [data[2 * size * n : 2 * size * (n + 1)] for n in range(count) for _, _, size, data, _ in columns]
+    fields = [
+        (label, b"", unit, b"%g" % -top, b"%g" % top, b"-32767", b"32767", b"", b"%d" % size, b"")
+        for label, unit, size, _, top in columns
+    ]
+    head += [
+        (text, width)
+        for texts, width in zip(zip(*fields), (16, 80, 8, 8, 8, 8, 8, 80, 8, 32))
+        for text in texts
+    ]
+    records = [
+        data[2 * size * n : 2 * size * (n + 1)] for n in range(count) for _, _, size, data, _ in columns
+    ]
     return b"".join(text.ljust(width) for text, width in head) + b"".join(records)

@@ -10,8 +10,9 @@ tasks: [index]
 sfreq: 125
 regions: frontal
 filter:
-  high: 43
-  order: 6
+  low: 0.16  # slow waves tell much, and a gentle edge settles within 5 s
+  high: 45
+  order: [1, 8]
 windows:
   length_s: 2
   step_s: 1
@@ -31,4 +32,4 @@ labels:
   bis_delay_s: 25
 alarm:
   blocks: 3
-augment_hours: 150
+augment_hours: 80

@@ -1,7 +1,10 @@
-# None of these depends on gain, or on anything above 44 Hz.
+# None of these depends on gain, or on anything above 45 Hz.
 spectral_shape:
   _target_: doa_torch.nn.SpectralShape
-  bands: [[0.5, 2], [2, 4], [4, 6], [6, 8], [8, 10], [10, 12], [12, 15], [15, 18], [18, 22], [22, 26], [26, 30], [30, 36], [36, 44]]
+  bands: [[0.5, 1], [1, 2], [2, 4], [4, 6], [6, 8], [8, 10], [10, 12], [12, 15], [15, 18], [18, 22], [22, 26], [26, 30], [30, 35], [35, 40], [40, 45]]
+spectral_edge:
+  _target_: doa_torch.nn.SpectralEdge
+  band: [0.5, 45]
 multiscale_pe:
   _target_: doa_torch.nn.MultiscalePermutationEntropy
   scales: [1, 2, 4]

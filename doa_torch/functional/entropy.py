@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -136,7 +137,7 @@ def multiscale_permutation_entropy(
 
     def at_each_scale(rows: Tensor) -> Tensor:
         # Sums rank as means do, and do not round ties apart.
-        coarse = [rows.unfold(-1, scale, scale).sum(-1) for scale in scales]
+        coarse = [reduce(torch.add, rows.unfold(-1, scale, scale).unbind(-1)) for scale in scales]
         values = [permutation_entropy(series, order, delay, normalize) for series in coarse]
         return nan_if_broken(torch.stack(values, -1), rows)
 

@@ -28,7 +28,9 @@ def _of_spectrum(x: Tensor, sfreq: float, measure: Callable[[Tensor, float], Ten
         real, imaginary = torch.view_as_real(spectra).unbind(-1)
         bins = torch.arange(size // 2 + 1, device=rows.device)
         sides = 2 - ((bins == 0) | (2 * bins == size)).to(rows.dtype)
-        power = (real * real + imaginary * imaginary).mean(1) * sides / (size * taper.square().sum())
+        power = (real * real).addcmul(imaginary, imaginary)
+        power = power.mean(1) if power.shape[1] > 1 else power[:, 0]
+        power = power * (sides / (size * taper.square().sum()))
         return nan_if_broken(measure(power, sfreq / size), rows)
 
     return by_blocks(op, x, 2 * x.shape[-1])

@@ -52,7 +52,7 @@ def trailing_mean(x: Tensor, n: int) -> Tensor:
     """
     require_integer("n", n, 1)
     require_window(x, 1, "a trailing mean")
-    known = x.isfinite()
+    known = x.abs() < torch.inf
     totals = pad(torch.stack([x.where(known, 0).double(), known.double()]).cumsum(-1), (n, 0))
     sums, counts = totals[..., n:] - totals[..., :-n]
     return (sums / counts.clamp_min(1)).masked_fill(counts == 0, torch.nan).to(result_dtype(x))

@@ -40,11 +40,9 @@ class Smoother:
         def summarise(block: dict[str, Any]) -> Tensor:
             median = medians[block.get("median", 1)]
             values = (series - median).abs() if block.get("spread") else median
-            return (F.trailing_mean(values, block["mean"]) if block.get("mean", 1) > 1 else values)[
-                :, -len(rows) :
-            ]
+            return F.trailing_mean(values, block["mean"]) if block.get("mean", 1) > 1 else values
 
-        smoothed = torch.cat([summarise(block) for block in self.blocks])
+        smoothed = torch.cat([summarise(block)[:, -len(rows) :] for block in self.blocks])
         smoothed = hold_last(
             smoothed, torch.full_like(smoothed[:, :1], torch.nan) if self.last is None else self.last
         )

@@ -97,8 +97,8 @@ class Frontend:
             quality = judge_seconds(seconds, self.sfreq).amax(0)
             quality.masked_fill_(whole[:, edges[1:] - 1].isnan().any(0), Quality.missing)
             signal, self.resample_state = self.resample.stream(whole, self.resample_state)
-            places = torch.arange(signal.shape[-1], device=self.device)
-            second = torch.bucketize(places, self._edges(self.recipe.sfreq, count)[1:-1], right=True)
+            starts = self._edges(self.recipe.sfreq, count)[1:-1]
+            second = starts.bincount(minlength=signal.shape[-1]).cumsum(0)[: signal.shape[-1]]
             for number, band in enumerate(self.filters):
                 signal, self.filter_states[number] = band.stream(signal, self.filter_states[number])
             if self.filters:

@@ -33,34 +33,30 @@ def _vary(
     spectrum = np.zeros(len(frequencies), complex)
     original = rfft(piece - piece.mean())[: len(spectrum)]
     spectrum[: len(original)] = original * n_new / len(piece)
-    high_pass = frequencies / np.hypot(frequencies, rng.uniform(0.05, 1.0))
+    high_pass = frequencies / np.hypot(frequencies, 0.02 * 40 ** rng.random())
     awake, deep = share((75, 85), (0, 1)), share((40, 55), (1, 0))
     signal = irfft(spectrum * high_pass, n_new)
-    if (
-        rng.random() < 0.5
-    ):  # an awake head with closed eyes and slack muscles, and a recorder that may cut early
+    if rng.random() < 0.5:  # closed eyes and slack muscles when awake, and a recorder that may cut early
         alpha = noise(np.exp(-(((frequencies - rng.uniform(8.5, 11.5)) / rng.uniform(0.6, 1.4)) ** 2)))
         dulled = irfft(
             spectrum * high_pass / np.hypot(1, (frequencies / rng.uniform(22, 45)) ** rng.uniform(1, 3.5)),
             n_new,
         )
         signal += awake * (dulled - signal + rng.uniform(0, 1.5) * alpha)
-    if rng.random() < 0.4:  # slow waves when deep; blinks and movement when awake
-        signal += (
-            (awake + deep)
-            * np.exp(rng.uniform(-1, 2.7))
-            * noise(1 / (1 + (frequencies / rng.uniform(0.7, 1.8)) ** 4))
-        )
+    # Blinks and movement when awake, and slow waves when deep.
+    if (slow := awake * (rng.random() < 0.6) + deep * (rng.random() < 0.25)).any():
+        shape = 1 / (1 + (frequencies / rng.uniform(0.7, 2.2)) ** rng.uniform(2, 4))
+        signal += slow * np.exp(rng.uniform(-1, 2.9)) * noise(shape)
     signal = irfft(
-        rfft(signal) / np.hypot(1, (frequencies / rng.uniform(45, 120)) ** rng.integers(1, 4)), n_new
+        rfft(signal) / np.hypot(1, (frequencies / rng.uniform(50, 200)) ** rng.integers(1, 4)), n_new
     )
-    signal += size * rng.uniform(0, 0.06) * rng.standard_normal(n_new)
+    signal += size * 0.06 * rng.random() ** 2 * rng.standard_normal(n_new)
     signal += (
         size
         * rng.uniform(0, 1)
         * np.sin(2 * np.pi * rng.choice([m for m in (50, 60) if m < new_sfreq / 2] or [0]) * times)
     )
-    step = rng.uniform(0.05, 0.6)
+    step = rng.uniform(0.05, 0.4)
     return np.round(signal * np.exp(rng.uniform(-0.5, 0.9)) / step) * step
 
 

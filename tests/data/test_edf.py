@@ -33,7 +33,17 @@ def test_eeg_keeps_its_own_rate_and_reads_in_pieces(saved):
 
 @pytest.mark.parametrize(
     ("unit", "per_uv"),
-    [(b"uV", 1), ("µV".encode("latin-1"), 1), ("µV".encode(), 1), ("μV".encode(), 1), (b"UV", 1), (b"microV", 1), (b"mV", 1e-3), (b"V", 1e-6), (b"nV", 1e3)],
+    [
+        (b"uV", 1),
+        ("µV".encode("latin-1"), 1),
+        ("µV".encode(), 1),
+        ("μV".encode(), 1),
+        (b"UV", 1),
+        (b"microV", 1),
+        (b"mV", 1e-3),
+        (b"V", 1e-6),
+        (b"nV", 1e3),
+    ],
 )
 def test_a_stated_unit(saved, unit, per_uv):
     path = saved(edf_bytes([(b"Fp1", unit, 128, SINE * per_uv, 200 * per_uv)]))
@@ -43,7 +53,9 @@ def test_a_stated_unit(saved, unit, per_uv):
 @pytest.mark.parametrize("unit", [b"", b"?V", b"\xff\xfe"])
 def test_an_unknown_unit_is_never_silently_wrong(saved, unit):
     with pytest.warns(Notice, match="read as microvolts"):
-        np.testing.assert_allclose(read_recording(saved(edf_bytes([(b"Fp1", unit, 128, SINE, 200)]))).data[0], SINE, atol=0.01)
+        np.testing.assert_allclose(
+            read_recording(saved(edf_bytes([(b"Fp1", unit, 128, SINE, 200)]))).data[0], SINE, atol=0.01
+        )
     volts = saved(edf_bytes([(b"Fp1", unit, 128, SINE / 1e6, 2e-4)]))
     with pytest.raises(InputError, match="--unit"):
         read_recording(volts)
@@ -56,13 +68,25 @@ def test_an_impossible_unit_is_reported(saved):
 
 
 def test_latin_1_text(saved):
-    recording = read_recording(saved(edf_bytes([FP1], events=[(2, "réveil".encode("latin-1"))], patient_name="Müller".encode("latin-1"))))
+    recording = read_recording(
+        saved(
+            edf_bytes(
+                [FP1], events=[(2, "réveil".encode("latin-1"))], patient_name="Müller".encode("latin-1")
+            )
+        )
+    )
     assert recording.annotations == [(2, 0, "réveil")]
     np.testing.assert_allclose(recording.data[0], SINE, atol=0.01)
 
 
 def test_a_gap_stays_a_gap(saved):
-    recording = read_recording(saved(edf_bytes([(b"Fp1", b"uV", 128, SINE[:512], 200)], onsets=[0, 1, 10, 11], events=[(10.5, b"cough")])))
+    recording = read_recording(
+        saved(
+            edf_bytes(
+                [(b"Fp1", b"uV", 128, SINE[:512], 200)], onsets=[0, 1, 10, 11], events=[(10.5, b"cough")]
+            )
+        )
+    )
     assert recording.duration_s == 12 and recording.annotations == [(10.5, 0, "cough")]
     assert recording.data[0].isnan().tolist() == [False] * 256 + [True] * 1024 + [False] * 256
     table = extract_features(recording, ["pe"], step_s=1, low=None, notch=[])
@@ -87,7 +111,9 @@ def test_records_shorter_than_a_second(saved):
 
 
 def test_bdf_equals_edfio(tmp_path):
-    edfio.Bdf([edfio.BdfSignal(SINE - 3000, 128, label="Cz", physical_dimension="uV")]).write(tmp_path / "a.bdf")
+    edfio.Bdf([edfio.BdfSignal(SINE - 3000, 128, label="Cz", physical_dimension="uV")]).write(
+        tmp_path / "a.bdf"
+    )
     np.testing.assert_allclose(read_recording(tmp_path / "a.bdf").data[0], SINE - 3000, atol=0.01)
 
 

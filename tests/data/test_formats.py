@@ -19,7 +19,9 @@ EEG = noise(2, 2500)
 @pytest.fixture
 def raw():
     info = mne.create_info(["Fp1", "Cz", "heart"], 250, ["eeg", "eeg", "ecg"])
-    return mne.io.RawArray(np.vstack([EEG, EEG[:1]]) / 1e6, info, verbose="error").set_annotations(mne.Annotations([2], [0], ["LOC"]))
+    return mne.io.RawArray(np.vstack([EEG, EEG[:1]]) / 1e6, info, verbose="error").set_annotations(
+        mne.Annotations([2], [0], ["LOC"])
+    )
 
 
 @pytest.mark.parametrize("name", ["a_raw.fif", "a_raw.fif.gz", "a.vhdr", "a.set", "a.edf"])
@@ -45,13 +47,23 @@ def test_a_cropped_raw_with_a_skipped_stretch(raw):
 def save_v73(path, variables):
     with h5py.File(path, "w", userblock_size=512) as file:
         for name, value in variables.items():
-            file.create_dataset(name, data=np.atleast_2d(value).T.astype(float)).attrs["MATLAB_class"] = np.bytes_("double")
+            file.create_dataset(name, data=np.atleast_2d(value).T.astype(float)).attrs["MATLAB_class"] = (
+                np.bytes_("double")
+            )
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
 @pytest.mark.parametrize("signal", [EEG, EEG.T], ids=["wide", "tall"])
-@pytest.mark.parametrize(("name", "save"), [("a.npz", lambda path, variables: np.savez(path, **variables)), ("a.mat", scipy.io.savemat), ("b.mat", save_v73)], ids=["npz", "v5", "v73"])
+@pytest.mark.parametrize(
+    ("name", "save"),
+    [
+        ("a.npz", lambda path, variables: np.savez(path, **variables)),
+        ("a.mat", scipy.io.savemat),
+        ("b.mat", save_v73),
+    ],
+    ids=["npz", "v5", "v73"],
+)
 def test_arrays(tmp_path, signal, name, save):
     save(tmp_path / name, {"eeg": signal, "fs": 250})
     recording = read_recording(tmp_path / name)
@@ -94,14 +106,18 @@ def test_a_pickle_is_never_opened(tmp_path):
 
 def test_an_archive_that_claims_terabytes(tmp_path):
     with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive, archive.open("eeg.npy", "w") as member:
-        np.lib.format.write_array_header_1_0(member, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)})
+        np.lib.format.write_array_header_1_0(
+            member, {"descr": "<f8", "fortran_order": False, "shape": (10**12,)}
+        )
     with pytest.raises(InputError, match="limit is 16 GB"):
         read_recording(tmp_path / "a.npz", 250)
 
 
 def test_vital(tmp_path):
     file, start, eeg = vitaldb.VitalFile(), 1.7e9, EEG[0, :1280].astype(np.float32)
-    file.add_track("BIS/EEG1_WAV", [{"dt": start, "val": eeg[:640]}, {"dt": start + 7, "val": eeg[640:]}], 128, "uV")
+    file.add_track(
+        "BIS/EEG1_WAV", [{"dt": start, "val": eeg[:640]}, {"dt": start + 7, "val": eeg[640:]}], 128, "uV"
+    )
     file.add_track("SNUADC/ECG_II", [{"dt": start, "val": eeg}], 500, "mV")
     for name, values in (("BIS/BIS", [95, 60]), ("BIS/SQI", [90, 20])):
         file.add_track(name, [{"dt": start + 1 + n, "val": value} for n, value in enumerate(values)])
@@ -109,11 +125,15 @@ def test_vital(tmp_path):
     recording = read_recording(tmp_path / "a.vital")
     assert (recording.sfreq, recording.ch_names) == (128, ["BIS/EEG1_WAV"])
     np.testing.assert_allclose(recording.data[0], np.r_[eeg[:640], [np.nan] * 256, eeg[640:]], atol=1e-4)
-    np.testing.assert_array_equal([recording.tracks["bis"], recording.tracks["sqi"]], [[[1, 2], [95, 60]], [[1, 2], [90, 20]]])
+    np.testing.assert_array_equal(
+        [recording.tracks["bis"], recording.tracks["sqi"]], [[[1, 2], [95, 60]], [[1, 2], [90, 20]]]
+    )
 
 
 @pytest.mark.parametrize("suffix", [*SUFFIXES, ".jpg"])
-@pytest.mark.parametrize("content", [b"", b"\x89PNG\r\n\x1a\n" + bytes(range(256)) * 9], ids=["empty", "picture"])
+@pytest.mark.parametrize(
+    "content", [b"", b"\x89PNG\r\n\x1a\n" + bytes(range(256)) * 9], ids=["empty", "picture"]
+)
 def test_what_is_not_eeg_gets_one_line(tmp_path, suffix, content):
     (path := tmp_path / f"a{suffix}").write_bytes(content)
     with pytest.raises(InputError) as caught:
@@ -122,6 +142,17 @@ def test_what_is_not_eeg_gets_one_line(tmp_path, suffix, content):
 
 
 def test_sites():
-    spellings = {"EEG Fp1-REF": "Fp1", "FP1": "Fp1", "Fp1.": "Fp1", "T7": "T3", "t8": "T4", "P7": "T5", "EEG P8-LE": "T6", "C3:A2": "C3", "Fp1-F7": "", "Ch1": ""}
+    spellings = {
+        "EEG Fp1-REF": "Fp1",
+        "FP1": "Fp1",
+        "Fp1.": "Fp1",
+        "T7": "T3",
+        "t8": "T4",
+        "P7": "T5",
+        "EEG P8-LE": "T6",
+        "C3:A2": "C3",
+        "Fp1-F7": "",
+        "Ch1": "",
+    }
     assert {label: sites_of([label])[0] for label in spellings} == spellings
     assert set(sites_of([f"{bank}{number}" for bank in "ABCDEFGH" for number in range(1, 17)])) == {""}

@@ -16,7 +16,9 @@ MANIFEST = "path,subject,bads,induction,recovery\neeg/a.edf,Zoë,F7,1:30,0:03:20
 @pytest.fixture
 def load(tmp_path):
     (tmp_path / "eeg").mkdir()
-    (tmp_path / "eeg" / "a.edf").write_bytes(edf_bytes([(label, b"uV", 100, noise(30_000), 200) for label in (b"Fp1", b"F7")]))
+    (tmp_path / "eeg" / "a.edf").write_bytes(
+        edf_bytes([(label, b"uV", 100, noise(30_000), 200) for label in (b"Fp1", b"F7")])
+    )
 
     def loaded(content, name="m.csv"):
         content.save(tmp_path / name) if name.endswith("xlsx") else (tmp_path / name).write_bytes(content)
@@ -35,8 +37,14 @@ EXPECTED = ("Zoë", ["F7"], {"induction": 90, "recovery": 200})
     [
         MANIFEST.encode(),
         MANIFEST.replace(",", "\t").encode("utf-16"),
-        ("sep=;\r\nMy study;;\r\n\r\n" + MANIFEST.replace(",", ";").replace("1:30", "90,0").replace("/", "\\")).encode("cp1252"),
-        (MANIFEST.replace("path,subject", " File ,Patient").replace("induction", "Induction (s)") + ",,,,\n").encode("utf-8-sig"),
+        (
+            "sep=;\r\nMy study;;\r\n\r\n"
+            + MANIFEST.replace(",", ";").replace("1:30", "90,0").replace("/", "\\")
+        ).encode("cp1252"),
+        (
+            MANIFEST.replace("path,subject", " File ,Patient").replace("induction", "Induction (s)")
+            + ",,,,\n"
+        ).encode("utf-8-sig"),
     ],
     ids=["plain", "utf16", "excel_de", "headings"],
 )
@@ -72,7 +80,9 @@ def test_a_wrong_manifest(load, old, new, cause):
 
 
 def test_a_label_file(tmp_path):
-    (path := tmp_path / "l.csv").write_text("start;end;class\n0;1:30;Wach\n1:30;;LOC\n100;200,5;2\n150;;incision\n")
+    (path := tmp_path / "l.csv").write_text(
+        "start;end;class\n0;1:30;Wach\n1:30;;LOC\n100;200,5;2\n150;;incision\n"
+    )
     read_label_file(path, labels := Labels(), Vocabulary({"induction": ["loc"]}, {"wach": 5}))
     assert [interval[:3] for interval in labels.intervals] == [(0, 90, "5"), (100, 200.5, "2")]
     assert labels.markers == {"induction": 90} and labels.events == [(150, 0, "incision")]

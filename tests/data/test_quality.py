@@ -11,7 +11,13 @@ FEATURES = ["pe", "tespar_s", "spectral_edge", "suppression_ratio"]
 
 @pytest.mark.parametrize(
     ("word", "damage"),
-    [("flat", lambda x: 0 * x + 3), ("clipped", lambda x: (20 * x).clip(-125, 125)), ("noisy", lambda x: x + 6 * noise(len(x))), ("missing", lambda x: x * np.nan), ("amplitude", lambda x: 1000 * x)],
+    [
+        ("flat", lambda x: 0 * x + 3),
+        ("clipped", lambda x: (20 * x).clip(-125, 125)),
+        ("noisy", lambda x: x + 6 * noise(len(x))),
+        ("missing", lambda x: x * np.nan),
+        ("amplitude", lambda x: 1000 * x),
+    ],
 )
 def test_a_fault_is_flagged_where_it_is(word, damage):
     eeg = EEG.copy()
@@ -21,7 +27,9 @@ def test_a_fault_is_flagged_where_it_is(word, damage):
     assert not np.isinf(table.select_dtypes("number")).any(axis=None) and table.suppression_ratio.max() == 0
 
 
-@pytest.mark.parametrize("added", [1e5, 300 * np.sin(2 * np.pi * 50 * np.arange(len(EEG)) / 250)], ids=["offset", "hum"])
+@pytest.mark.parametrize(
+    "added", [1e5, 300 * np.sin(2 * np.pi * 50 * np.arange(len(EEG)) / 250)], ids=["offset", "hum"]
+)
 def test_an_offset_or_hum_changes_no_scored_feature(added):
     plain, changed = (extract_features(Recording(eeg, 250), FEATURES) for eeg in (EEG, EEG + added))
     scored = changed.quality == "ok"

@@ -12,16 +12,33 @@ from doa_torch import read_recording
 
 @pytest.mark.parametrize(
     ("name", "n_chans", "sfreq"),
-    [("Subject00_1.edf", 20, 500), ("test.bdf", None, 2048), ("test_edf_stim_channel.edf", None, 128), ("duplicate_channel_labels.edf", None, None), ("short_psg.edf", 2, 100), ("test_utf8.edf", 1, None)],
+    [
+        ("Subject00_1.edf", 20, 500),
+        ("test.bdf", None, 2048),
+        ("test_edf_stim_channel.edf", None, 128),
+        ("duplicate_channel_labels.edf", None, None),
+        ("short_psg.edf", 2, 100),
+        ("test_utf8.edf", 1, None),
+    ],
 )
 def test_edf_equals_edfio(real_data, name, n_chans, sfreq):
     path = real_data / "formats" / name
-    recording, theirs = read_recording(path), (edfio.read_bdf if name.endswith("bdf") else edfio.read_edf)(path)
-    labels = [f"{label}#{theirs.labels[: n + 1].count(label)}" if theirs.labels.count(label) > 1 else label for n, label in enumerate(theirs.labels)]
-    assert len(recording.ch_names) == (n_chans or len(recording.ch_names)) and recording.sfreq == (sfreq or recording.sfreq)
+    recording, theirs = (
+        read_recording(path),
+        (edfio.read_bdf if name.endswith("bdf") else edfio.read_edf)(path),
+    )
+    labels = [
+        f"{label}#{theirs.labels[: n + 1].count(label)}" if theirs.labels.count(label) > 1 else label
+        for n, label in enumerate(theirs.labels)
+    ]
+    assert len(recording.ch_names) == (n_chans or len(recording.ch_names)) and recording.sfreq == (
+        sfreq or recording.sfreq
+    )
     for label, row in zip(recording.ch_names, recording.data):
         signal = theirs.signals[labels.index(label)]
-        assert signal.sampling_frequency == recording.sfreq and not any(word in label for word in ("ECG", "EOG", "Status"))
+        assert signal.sampling_frequency == recording.sfreq and not any(
+            word in label for word in ("ECG", "EOG", "Status")
+        )
         np.testing.assert_allclose(row, signal.data, rtol=1e-6, atol=1e-4)
     assert [note.text for note in recording.annotations] == [note.text for note in theirs.annotations]
 

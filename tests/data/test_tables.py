@@ -13,7 +13,10 @@ TIMES = np.arange(1280) / 128
 
 
 def table(times=TIMES, name="time_s", separator=",", decimal=".", eeg=EEG):
-    rows = [[name, "Fp1 (µV)", "F7 (µV)"], *([str(cell).replace(".", decimal) for cell in row] for row in zip(times, *eeg))]
+    rows = [
+        [name, "Fp1 (µV)", "F7 (µV)"],
+        *([str(cell).replace(".", decimal) for cell in row] for row in zip(times, *eeg)),
+    ]
     return "\n".join(separator.join(row) for row in rows) + "\n"
 
 
@@ -60,7 +63,11 @@ def test_the_same_table_however_it_is_laid_out(read, name):
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_encodings(read, encoding):
-    np.testing.assert_allclose(read(table(eeg=EEG / 1000).replace("µV", "mV").replace("time_s", "temps écoulé"), encoding).data, EEG, atol=1e-4)
+    np.testing.assert_allclose(
+        read(table(eeg=EEG / 1000).replace("µV", "mV").replace("time_s", "temps écoulé"), encoding).data,
+        EEG,
+        atol=1e-4,
+    )
 
 
 def test_missing_cells_and_lost_rows_are_gaps(read):
@@ -79,7 +86,10 @@ def test_one_column_without_a_header(read):
 
 
 def test_markers_and_bis_are_not_eeg(read):
-    recording = read("time,Fp1,BIS,marker\n" + "".join(f"{t},{x},{90 - int(t)},{'LOC' * int(t == 2)}\n" for t, x in zip(TIMES, EEG[0])))
+    recording = read(
+        "time,Fp1,BIS,marker\n"
+        + "".join(f"{t},{x},{90 - int(t)},{'LOC' * int(t == 2)}\n" for t, x in zip(TIMES, EEG[0]))
+    )
     assert recording.ch_names == ["Fp1"] and recording.annotations == [(2, 0, "LOC")]
     assert recording.tracks["bis"].values[0] == 90
 
@@ -100,21 +110,31 @@ def test_refusals(read, text, cause):
         read(text)
 
 
-CELLS = st.sampled_from(["1", "2.5", "-3,5", "", "NaN", "1e999", "time", "Fp1", "index", "#", '"', "0:01.5", "µV", "fs=100", " "])
+CELLS = st.sampled_from(
+    ["1", "2.5", "-3,5", "", "NaN", "1e999", "time", "Fp1", "index", "#", '"', "0:01.5", "µV", "fs=100", " "]
+)
 
 
 @given(st.lists(st.lists(CELLS, max_size=4), max_size=8), st.sampled_from(",;\t "), st.booleans())
 def test_any_table_reads_or_is_refused(tmp_path_factory, rows, separator, with_samples):
     path = tmp_path_factory.getbasetemp() / "any.csv"
     lines = [separator.join(row) for row in rows]
-    path.write_text("\n".join(lines[:4] + [f"{n / 100}{separator}{n % 7}.5" for n in range(30 * with_samples)] + lines[4:]), "utf-8")
+    path.write_text(
+        "\n".join(
+            lines[:4] + [f"{n / 100}{separator}{n % 7}.5" for n in range(30 * with_samples)] + lines[4:]
+        ),
+        "utf-8",
+    )
     try:
         assert read_table(path, 100).channels
     except InputError as error:
         assert str(error).endswith((".", "?"))
 
 
-@pytest.mark.parametrize(("text", "seconds"), [("90", 90), ("90,5", 90.5), ("90 s", 90), ("1:30", 90), ("75:00", 4500), ("1:01:30.5", 3690.5)])
+@pytest.mark.parametrize(
+    ("text", "seconds"),
+    [("90", 90), ("90,5", 90.5), ("90 s", 90), ("1:30", 90), ("75:00", 4500), ("1:01:30.5", 3690.5)],
+)
 def test_times(text, seconds):
     assert parse_time(text) == seconds
 

@@ -29,10 +29,17 @@ def bits(items):
 
 @pytest.mark.parametrize(
     ("values", "order", "delay", "expected"),
-    [(BANDT_POMPE, 2, 1, 0.918296), (BANDT_POMPE, 3, 1, 1.521928), (BANDT_POMPE, 3, 2, 1.584963), ([1, 1, 1, 2, 2, 1, 1, 0], 3, 1, 1.459148)],
+    [
+        (BANDT_POMPE, 2, 1, 0.918296),
+        (BANDT_POMPE, 3, 1, 1.521928),
+        (BANDT_POMPE, 3, 2, 1.584963),
+        ([1, 1, 1, 2, 2, 1, 1, 0], 3, 1, 1.459148),
+    ],
 )
 def test_published_values(values, order, delay, expected, device, form):
-    assert F.permutation_entropy(torch.tensor(values, device=device), order, delay, False).item() == pytest.approx(expected, abs=1e-6)
+    assert F.permutation_entropy(
+        torch.tensor(values, device=device), order, delay, False
+    ).item() == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("order", ORDERS)
@@ -40,11 +47,18 @@ def test_published_values(values, order, delay, expected, device, form):
 def test_equals_antropy_and_ordpy_with_ties(order, delay, device, form):
     x = (3 * torch.randn(3, 300, dtype=torch.float64)).round()
     ours = F.permutation_entropy(x.to(device), order, delay).tolist()
-    assert ours == pytest.approx([antropy.perm_entropy(row, order, delay, normalize=True) for row in x.numpy()])
+    assert ours == pytest.approx(
+        [antropy.perm_entropy(row, order, delay, normalize=True) for row in x.numpy()]
+    )
     assert ours == pytest.approx([ordpy.permutation_entropy(row, dx=order, taux=delay) for row in x.numpy()])
 
 
-@given(st.lists(st.integers(-3, 3), min_size=19, max_size=70), st.sampled_from(ORDERS), st.integers(1, 3), st.sampled_from([torch.float16, torch.bfloat16, torch.float32, torch.int16, torch.int64]))
+@given(
+    st.lists(st.integers(-3, 3), min_size=19, max_size=70),
+    st.sampled_from(ORDERS),
+    st.integers(1, 3),
+    st.sampled_from([torch.float16, torch.bfloat16, torch.float32, torch.int16, torch.int64]),
+)
 def test_equals_a_stable_sort(device, values, order, delay, dtype):
     ours = F.permutation_entropy(torch.tensor(values, dtype=dtype, device=device), order, delay, False)
     assert ours.item() == pytest.approx(bits(patterns(values, order, delay)), abs=1e-5)
@@ -73,27 +87,40 @@ def test_the_shortest_window():
     values = [5, 1, 4, 8, 2, 9, 7, 0, 3, 6]
     counts = Counter(patterns(values, 3, 2))
     assert counts.total() == 6
-    assert F.pattern_distribution(torch.tensor(values), 3, 2).tolist() == pytest.approx([counts[p] / 6 for p in permutations(range(3))])
+    assert F.pattern_distribution(torch.tensor(values), 3, 2).tolist() == pytest.approx(
+        [counts[p] / 6 for p in permutations(range(3))]
+    )
 
 
-@pytest.mark.parametrize("arguments", [{"order": 1}, {"order": 8}, {"order": 3.0}, {"delay": 0}, {"mode": "fuzzy"}, {"temperature": 0}])
+@pytest.mark.parametrize(
+    "arguments",
+    [{"order": 1}, {"order": 8}, {"order": 3.0}, {"delay": 0}, {"mode": "fuzzy"}, {"temperature": 0}],
+)
 def test_a_wrong_argument_is_named(arguments):
     with pytest.raises(InputError, match=next(iter(arguments))):
         F.permutation_entropy(torch.randn(50), **arguments)
 
 
-@pytest.mark.parametrize(("size", "step", "delay"), [(512, 51, 1), (500, 100, 3), (250, 1, 1), (6000, 700, 2)])
+@pytest.mark.parametrize(
+    ("size", "step", "delay"), [(512, 51, 1), (500, 100, 3), (250, 1, 1), (6000, 700, 2)]
+)
 def test_overlapping_views_equal_their_copies(size, step, delay, device):
     signal = (3 * torch.randn(2, size + 400 * step, device=device)).round()
     signal[1, 7 * step] = torch.nan
     views = F.windows(signal, size, step)
-    torch.testing.assert_close(F.permutation_entropy(views, 3, delay), F.permutation_entropy(views.contiguous(), 3, delay), equal_nan=True)
+    torch.testing.assert_close(
+        F.permutation_entropy(views, 3, delay),
+        F.permutation_entropy(views.contiguous(), 3, delay),
+        equal_nan=True,
+    )
 
 
 @pytest.mark.parametrize("order", ORDERS)
 def test_blocks_leave_no_trace(order, device):
     x = torch.randn(3, 1500, 513, device=device).round(decimals=1)
-    torch.testing.assert_close(F.permutation_entropy(x, order)[:, ::211], F.permutation_entropy(x[:, ::211], order))
+    torch.testing.assert_close(
+        F.permutation_entropy(x, order)[:, ::211], F.permutation_entropy(x[:, ::211], order)
+    )
 
 
 @pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
@@ -102,25 +129,34 @@ def test_long_windows_count_exactly_in_half_precision(dtype, order, device, form
     x = torch.randint(-50, 50, (300_000,))
     with torch.autocast(device.type, dtype):
         found = F.permutation_entropy(x.to(device, dtype), order)
-    assert found.item() == pytest.approx(antropy.perm_entropy(x.double().numpy(), order, normalize=True), abs=1e-6)
+    assert found.item() == pytest.approx(
+        antropy.perm_entropy(x.double().numpy(), order, normalize=True), abs=1e-6
+    )
 
 
 @pytest.mark.parametrize("order", [2, 3, 4, 5])
 def test_the_distribution_is_in_lexicographic_order(order, device, form):
     x = torch.randint(5, (400,))
     counts = Counter(patterns(x.tolist(), order, 2))
-    assert F.pattern_distribution(x.to(device), order, 2).tolist() == pytest.approx([counts[p] / counts.total() for p in permutations(range(order))])
+    assert F.pattern_distribution(x.to(device), order, 2).tolist() == pytest.approx(
+        [counts[p] / counts.total() for p in permutations(range(order))]
+    )
 
 
 @pytest.mark.parametrize("order", [3, 5])
 def test_weighted_equals_ordpy(order, device, form):
     x = torch.randn(400, dtype=torch.float64)
-    assert F.weighted_permutation_entropy(x.to(device) + 1e5, order, 2).item() == pytest.approx(ordpy.weighted_permutation_entropy(x.numpy(), dx=order, taux=2))
+    assert F.weighted_permutation_entropy(x.to(device) + 1e5, order, 2).item() == pytest.approx(
+        ordpy.weighted_permutation_entropy(x.numpy(), dx=order, taux=2)
+    )
 
 
 def test_multiscale_equals_neurokit(device, form):
     x = torch.randn(600, dtype=torch.float64)
-    expected = [neurokit2.entropy_permutation(neurokit2.complexity_coarsegraining(x.numpy(), scale))[0] for scale in (1, 2, 5)]
+    expected = [
+        neurokit2.entropy_permutation(neurokit2.complexity_coarsegraining(x.numpy(), scale))[0]
+        for scale in (1, 2, 5)
+    ]
     assert F.multiscale_permutation_entropy(x.to(device), (1, 2, 5)).tolist() == pytest.approx(expected)
 
 

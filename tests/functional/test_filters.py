@@ -20,12 +20,21 @@ def streamed(layer, x, cuts):
 @pytest.mark.parametrize("order", [1, 3, 4])
 @pytest.mark.parametrize(
     ("sfreq", "low", "high", "kind"),
-    [(125, 8, 12, "bandpass"), (125, 0.5, None, "highpass"), (250, None, 30, "lowpass"), (250, 12, 30, "bandstop"), (4000, 0.5, 4, "bandpass"), (4000, 80, 600, "bandpass")],
+    [
+        (125, 8, 12, "bandpass"),
+        (125, 0.5, None, "highpass"),
+        (250, None, 30, "lowpass"),
+        (250, 12, 30, "bandstop"),
+        (4000, 0.5, 4, "bandpass"),
+        (4000, 80, 600, "bandpass"),
+    ],
 )
 def test_equals_scipy(sfreq, low, high, kind, order, device, form):
     x = torch.randn(2, 5000, dtype=torch.float64)
     x[:, 0] = 0
-    sections = scipy.signal.butter(order, [low, high] if low and high else low or high, kind, fs=sfreq, output="sos")
+    sections = scipy.signal.butter(
+        order, [low, high] if low and high else low or high, kind, fs=sfreq, output="sos"
+    )
     found = F.band_filter(x.to(device), sfreq, low, high, stop=kind == "bandstop", order=order)
     np.testing.assert_allclose(found.cpu(), scipy.signal.sosfilt(sections, x), atol=1e-7)
 
@@ -34,13 +43,21 @@ def test_equals_scipy(sfreq, low, high, kind, order, device, form):
 def test_the_magnitude_response_of_a_notched_band(causal):
     impulse = torch.zeros(8192, dtype=torch.float64)
     impulse[4096] = 1
-    sections = np.vstack([scipy.signal.butter(4, [1, 80], "bandpass", fs=250, output="sos"), np.r_[scipy.signal.iirnotch(50, 25, 250)]])
+    sections = np.vstack(
+        [
+            scipy.signal.butter(4, [1, 80], "bandpass", fs=250, output="sos"),
+            np.r_[scipy.signal.iirnotch(50, 25, 250)],
+        ]
+    )
     expected = np.abs(scipy.signal.freqz_sos(sections, np.fft.rfftfreq(8192, 1 / 250), fs=250)[1])
     found = np.abs(np.fft.rfft(F.band_filter(impulse, 250, 1, 80, notch=[50], causal=causal)))
     np.testing.assert_allclose(found, expected ** (2 - causal), atol=1e-6)
 
 
-@given(st.lists(st.integers(0, 900), max_size=6), st.sampled_from([nn.BandFilter(125, 0.5, 40, notch=50), nn.Resample(128, 125), nn.Resample(100, 256)]))
+@given(
+    st.lists(st.integers(0, 900), max_size=6),
+    st.sampled_from([nn.BandFilter(125, 0.5, 40, notch=50), nn.Resample(128, 125), nn.Resample(100, 256)]),
+)
 def test_chunks_equal_the_whole(device, cuts, layer):
     x = torch.randn(2, 900, dtype=torch.float64, device=device) + 50
     x[0, 300:340] = x[1, :20] = torch.nan
@@ -66,8 +83,15 @@ def test_bands_and_nyquist():
 @pytest.mark.parametrize(("sfreq", "new"), [(1024, 125), (128, 125), (100, 125), (500, 125)])
 def test_resampling_keeps_the_band_and_drops_what_would_alias(sfreq, new, device, form):
     def sine(frequency, rate, delay_s=0.0):
-        return torch.sin(2 * torch.pi * frequency * (torch.arange(4 * rate, dtype=torch.float64, device=device) / rate - delay_s))
+        return torch.sin(
+            2
+            * torch.pi
+            * frequency
+            * (torch.arange(4 * rate, dtype=torch.float64, device=device) / rate - delay_s)
+        )
 
     delay_s = np.ceil(16 * max(1, sfreq / new)) / sfreq
     x = sine(30, sfreq) + (sine(110, sfreq) if sfreq > 220 else 0)
-    torch.testing.assert_close(F.resample(x, sfreq, new)[new:], sine(30, new, delay_s)[new:], atol=2e-3, rtol=0)
+    torch.testing.assert_close(
+        F.resample(x, sfreq, new)[new:], sine(30, new, delay_s)[new:], atol=2e-3, rtol=0
+    )

@@ -43,15 +43,28 @@ def test_straight_through_is_exact_forward_and_soft_backward(op, device):
 
 
 @pytest.mark.parametrize("mode", ["soft", "straight_through"])
-@pytest.mark.parametrize("layer", [nn.PatternDistribution, nn.PermutationEntropy, partial(nn.Tespar, 16, 8)], ids=["patterns", "pe", "tespar"])
+@pytest.mark.parametrize(
+    "layer",
+    [nn.PatternDistribution, nn.PermutationEntropy, partial(nn.Tespar, 16, 8)],
+    ids=["patterns", "pe", "tespar"],
+)
 def test_a_learnable_filter_finds_the_planted_band(layer, mode, device):
     """Four bands are mixed by learnt gains. The classes differ only in the frequency of a rhythm in the third."""
     target = torch.arange(96, device=device) % 2
     tones = torch.tensor([4.0, 14, 22, 50], device=device) + 6 * torch.rand(96, 4, device=device)
     tones[:, 2] = 22 + 12 * target
-    x = torch.sin(2 * torch.pi * (tones[..., None] * torch.arange(96, device=device) / 125 + torch.rand(96, 4, 1, device=device))).sum(1)
-    bank = torch.stack([F.band_filter(x, 125, *band, causal=False) for band in ((2, 11), (13, 20), (21, 40), (46, 60))], -1)
-    feature, gains = layer(mode=mode, temperature=0.1).to(device), torch.zeros(4, device=device, requires_grad=True)
+    x = torch.sin(
+        2
+        * torch.pi
+        * (tones[..., None] * torch.arange(96, device=device) / 125 + torch.rand(96, 4, 1, device=device))
+    ).sum(1)
+    bank = torch.stack(
+        [F.band_filter(x, 125, *band, causal=False) for band in ((2, 11), (13, 20), (21, 40), (46, 60))], -1
+    )
+    feature, gains = (
+        layer(mode=mode, temperature=0.1).to(device),
+        torch.zeros(4, device=device, requires_grad=True),
+    )
     head = torch.nn.Sequential(torch.nn.LazyBatchNorm1d(), torch.nn.LazyLinear(2)).to(device)
 
     def loss():

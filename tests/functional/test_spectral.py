@@ -20,7 +20,9 @@ def test_band_powers_and_the_beta_ratio_equal_welch(eeg, form):
     bands = [(0.5, 4), (11, 20), (30, 47)]
     expected = np.stack([density[:, (hz >= low) & (hz < high)].sum(-1) * hz[1] for low, high in bands], -1)
     np.testing.assert_allclose(F.band_powers(x, 125, bands).cpu(), expected)
-    np.testing.assert_allclose(F.band_powers(x, 125, bands, relative=True).cpu(), expected / expected.sum(-1, keepdims=True))
+    np.testing.assert_allclose(
+        F.band_powers(x, 125, bands, relative=True).cpu(), expected / expected.sum(-1, keepdims=True)
+    )
     np.testing.assert_allclose(F.beta_ratio(x, 125).cpu(), np.log10(expected[:, 2] / expected[:, 1]))
 
 
@@ -54,7 +56,9 @@ def test_suppression_needs_half_a_second_of_live_quiet(device, form):
 def test_the_trailing_mean_equals_pandas(device, form):
     x = torch.randn(60, dtype=torch.float64)
     x[5] = x[20:35] = torch.nan
-    np.testing.assert_allclose(F.trailing_mean(x.to(device), 10).cpu(), pd.Series(x).rolling(10, min_periods=1).mean())
+    np.testing.assert_allclose(
+        F.trailing_mean(x.to(device), 10).cpu(), pd.Series(x).rolling(10, min_periods=1).mean()
+    )
 
 
 def test_a_region_is_nan_only_where_its_own_channels_are(device, form):

@@ -37,7 +37,9 @@ def check(x, alphabet, lag):
 def test_any_signal_equals_a_loop(device, values, lag, n_shapes):
     x = torch.tensor([values, values[::-1]], dtype=torch.float32, device=device)
     check(x, ALPHABET[:, :n_shapes], lag)
-    assert [pair for pair in zip(*(part.tolist() for part in F.tespar_epochs(x[0]))) if pair[0]] == epochs(values)
+    assert [pair for pair in zip(*(part.tolist() for part in F.tespar_epochs(x[0]))) if pair[0]] == epochs(
+        values
+    )
 
 
 @pytest.mark.parametrize("n_shapes", [1, 2])

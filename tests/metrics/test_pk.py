@@ -21,7 +21,9 @@ def test_equals_a_count_over_pairs(device, points):
 def test_equals_somers_d():
     state = torch.randint(5, (500,))
     indicator = (state + 2 * torch.randn(500)).round()
-    assert prediction_probability(indicator, state).item() == pytest.approx((1 + scipy.stats.somersd(state.numpy(), indicator.numpy()).statistic) / 2)
+    assert prediction_probability(indicator, state).item() == pytest.approx(
+        (1 + scipy.stats.somersd(state.numpy(), indicator.numpy()).statistic) / 2
+    )
 
 
 def test_a_million_windows_in_batches_equal_the_auc(device):

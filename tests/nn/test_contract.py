@@ -19,7 +19,18 @@ FEATURES = {
     "composite_pe": nn.CompositePermutationEntropy,
     "tespar_s": lambda: nn.Tespar(125, 8).fit(torch.randn(4, N)),
     "tespar_a": lambda: nn.Tespar(125, 4, "a", lag=2, max_shape=2).fit(torch.randn(4, N)),
-    **{layer.__name__: partial(layer, 125) for layer in (nn.SpectralShape, nn.BandPowers, nn.SpectralEdge, nn.MedianFrequency, nn.SpectralEntropy, nn.BetaRatio, nn.SuppressionRatio)},
+    **{
+        layer.__name__: partial(layer, 125)
+        for layer in (
+            nn.SpectralShape,
+            nn.BandPowers,
+            nn.SpectralEdge,
+            nn.MedianFrequency,
+            nn.SpectralEntropy,
+            nn.BetaRatio,
+            nn.SuppressionRatio,
+        )
+    },
 }
 LAYERS = FEATURES | {
     "patterns": nn.PatternDistribution,
@@ -141,5 +152,7 @@ def test_a_large_batch_takes_few_launches_off_the_cpu(name):
 
 def test_importing_the_layers_loads_only_torch():
     code = "import sys, torch; old = set(sys.modules); import doa_torch.nn; print(*{m.split('.')[0] for m in set(sys.modules) - old})"
-    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    ).stdout.split()
     assert set(loaded) - sys.stdlib_module_names - {"torch"} == {"doa_torch"}

@@ -1,0 +1,47 @@
+"""A long EDF file with 19 channels, against MNE alone."""
+
+import tempfile
+from argparse import Namespace
+from pathlib import Path
+
+import edfio
+import mne
+import numpy as np
+from measuring import Cases, cost, samples
+
+from doa_torch import read_recording
+from doa_torch.data.sets.simulator import SITES
+
+SFREQ = 256
+READERS = {
+    "ours": ("from doa_torch import read_recording", "read_recording(path).data"),
+    "MNE": ("from mne.io import read_raw_edf", "read_raw_edf(path, preload=True, verbose='error')"),
+}
+
+
+def run(cases: Cases, args: Namespace) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "long.edf"
+        for hours in (2.4, 24):
+            eeg = samples(cases, round(hours * 3600) * SFREQ)
+            edfio.Edf(
+                [
+                    edfio.EdfSignal(np.roll(eeg, n), SFREQ, label=site, physical_dimension="uV")
+                    for n, site in enumerate(SITES)
+                ]
+            ).write(path)
+            if hours < 24:
+                np.testing.assert_allclose(
+                    read_recording(path).data,
+                    1e6 * mne.io.read_raw(path, verbose="error").get_data(),
+                    atol=1e-4,
+                )
+            seconds = {}
+            for name, (imports, call) in READERS.items():
+                code = f"{imports}; import timeit; path = {str(path)!r}; print(min(timeit.repeat(lambda: {call}, number=1, repeat=3)))"
+                spent = cost("-c", code)
+                seconds[name] = float(spent.output)
+                print(
+                    f"{hours:g} h at {SFREQ} Hz, {name}: {seconds[name]:.2f} s, peak {spent.peak_gb:.2f} GB"
+                )
+            print(f"  {seconds['ours'] / seconds['MNE']:.2f} times as long as MNE", flush=True)
