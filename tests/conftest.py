@@ -100,3 +100,9 @@ def depth_run(tmp_path_factory):
         folder, "experiment=moca2009", *QUICK, "windows.length_s=10", "model.n_members=20", "model.keep=0.25"
     )
     return folder
+
+
+@pytest.fixture
+def no_page(monkeypatch):
+    """Drawing the report is most of a tiny run's time."""
+    monkeypatch.setattr("doa_torch.report.run_page.write_page", lambda path, *_, **__: path.touch() or [])

@@ -1,6 +1,6 @@
 member:
   _target_: doa_torch.nn.LinearSVM
   C: 1.0
-steps: 300
+steps: 100
 batch_size: 4096
-lr: 0.3
+lr: 0.6

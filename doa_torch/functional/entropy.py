@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from doa_torch.errors import InputError, require_integer, require_positive
-from doa_torch.functional.blocks import by_blocks, is_eager_cpu, nan_if_broken, require_window
+from doa_torch.functional.blocks import by_blocks, is_eager_cpu, nan_if_broken, require_window, result_dtype
 from doa_torch.functional.gradients import Mode, in_mode, require_mode
 from doa_torch.functional.patterns import (
     FACTORIAL,
@@ -20,6 +20,8 @@ from doa_torch.functional.patterns import (
     tally,
 )
 from doa_torch.functional.triples import overlapping_step, overlapping_triple_counts, triple_counts
+
+_FEW_SAMPLES = 2**14  # so few that the number of calls decides the time
 
 
 def shannon(shares: Tensor, dim: int = -1) -> Tensor:
@@ -48,13 +50,18 @@ def _exact_nats(x: Tensor, order: int, delay: int) -> Tensor:
         shares = counts.gather(1, codes).to(rows.dtype) / n_patterns
         return nan_if_broken(0 - shares.log().mean(-1), rows)
 
-    if order != 3:
+    if order != 3 or (is_eager_cpu(x) and x.numel() <= _FEW_SAMPLES):
         return by_blocks(of_codes, x, x.shape[-1] + n_bins // 4)
     step = overlapping_step(x, delay)
     if step and x.ndim > 2:  # one long series at a time stays a view
         return torch.stack([_exact_nats(series, order, delay) for series in x])
-    # `triple_counts` cuts a CPU's block finer; what follows it is cheaper on many rows at once.
-    return by_blocks(of_triples, x, -(-step // 2) or (x.shape[-1] // 16 + 8 if is_eager_cpu(x) else None))
+    # `triple_counts` cuts a CPU's block finer. Unless it must be copied first, a large one is cheaper.
+    as_it_is = x.dtype == result_dtype(x) and (x.ndim <= 2 or x.is_contiguous())
+    return by_blocks(
+        of_triples,
+        x,
+        -(-step // 2) or (x.shape[-1] // (128 if as_it_is else 2) + 8 if is_eager_cpu(x) else None),
+    )
 
 
 def permutation_entropy(

@@ -6,6 +6,7 @@ from torch.nn.functional import pad
 
 from doa_torch.errors import InputError, require_integer
 from doa_torch.functional.blocks import by_blocks, is_eager_cpu, nan_if_broken, require_window
+from doa_torch.functional.durations import counts_by_words, duration_counts
 from doa_torch.functional.epochs import epoch_cells
 from doa_torch.functional.gradients import Mode, in_mode, require_mode
 from doa_torch.functional.patterns import tally
@@ -34,9 +35,14 @@ def _checked_alphabet(x: Tensor, alphabet: Tensor, n_symbols: int, mode: Mode, t
     return alphabet.to(x.device, torch.int64)
 
 
-def _symbols(rows: Tensor, alphabet: Tensor, n_symbols: int) -> Tensor:
-    """Each row's stream of symbols. Unused slots hold the spare symbol `n_symbols`."""
-    table = pad(alphabet, (0, 0, 1, 0), value=n_symbols).flatten()
+def _counted(codes: Tensor, n_bins: int, rows: Tensor) -> Tensor:
+    """Codes equal to `n_bins` are dropped."""
+    return nan_if_broken(tally(codes, n_bins + 1).to(rows.dtype)[:, :-1], rows)
+
+
+def _symbols(rows: Tensor, alphabet: Tensor, spare: int) -> Tensor:
+    """Each row's stream of symbols. Unused slots hold `spare`."""
+    table = pad(alphabet, (0, 0, 1, 0), value=spare).flatten()
     cells = epoch_cells(rows, alphabet.shape[0], alphabet.shape[1])
     return table.expand(len(rows), -1).gather(1, cells.long())
 
@@ -56,17 +62,21 @@ def tespar_s_matrix(
     tensor([0., 1., 1.])
     """
     alphabet = _checked_alphabet(x, alphabet, n_symbols, mode, temperature)
+    by_words = counts_by_words(x, alphabet.shape[1])
 
     def exact(rows: Tensor) -> Tensor:
-        counts = tally(_symbols(rows, alphabet, n_symbols), n_symbols + 1)
-        return nan_if_broken(counts[:, :-1].to(rows.dtype), rows)
+        if not by_words:
+            return _counted(_symbols(rows, alphabet, n_symbols), n_symbols, rows)
+        durations = duration_counts(rows, len(alphabet))
+        counts = rows.new_zeros(n_symbols, len(rows)).index_add_(0, alphabet[:, 0], durations.T)
+        return nan_if_broken(counts.T.contiguous(), rows)
 
     def soft(rows: Tensor) -> Tensor:
         return soft_s_matrix(rows, alphabet[:, 0], n_symbols, temperature)
 
     return in_mode(
         mode,
-        lambda: by_blocks(exact, x, x.shape[-1] + n_symbols),
+        lambda: by_blocks(exact, x, x.shape[-1] // (1 + by_words) + n_symbols),
         lambda: by_blocks(soft, x, x.shape[-1] * len(alphabet)),
     )
 
@@ -90,19 +100,19 @@ def tespar_a_matrix(
     """
     alphabet = _checked_alphabet(x, alphabet, n_symbols, mode, temperature)
     require_integer("lag", lag, 1)
-    side = n_symbols + 1
+    n_pairs = n_symbols * n_symbols
 
     def exact(rows: Tensor) -> Tensor:
-        symbols = _symbols(rows, alphabet, n_symbols)
-        counts = tally(symbols[:, lag:].add(symbols[:, :-lag], alpha=side), side * side)
-        return nan_if_broken(counts.view(-1, side, side)[:, :-1, :-1].to(rows.dtype), rows)
+        symbols = _symbols(rows, alphabet, n_pairs)
+        pairs = symbols[:, lag:].add(symbols[:, :-lag], alpha=n_symbols).clamp_(max=n_pairs)
+        return _counted(pairs, n_pairs, rows).unflatten(1, (n_symbols, n_symbols))
 
     def soft(rows: Tensor) -> Tensor:
         return soft_a_matrix(rows, alphabet[:, 0], n_symbols, lag, temperature)
 
     return in_mode(
         mode,
-        lambda: by_blocks(exact, x, x.shape[-1] + side * side // 2),
+        lambda: by_blocks(exact, x, x.shape[-1] + n_pairs // 4),
         lambda: by_blocks(soft, x, x.shape[-1] * len(alphabet)),
     )
 

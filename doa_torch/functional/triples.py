@@ -6,7 +6,7 @@ With a = (x1 < x0), b = (x2 < x1) and c = (x2 < x0), the sums of a, b, c, ab and
 import torch
 from torch import Tensor
 
-from doa_torch.functional.blocks import by_blocks, is_eager_cpu, less, nan_if_broken
+from doa_torch.functional.blocks import CPU_BLOCK, is_eager_cpu, less, nan_if_broken
 
 _WORDS_PER_SUM = 255  # so that no byte of a summed word overflows
 _EVEN_BYTES = 0x00FF00FF00FF00FF
@@ -28,24 +28,35 @@ def _total(x: Tensor) -> Tensor:
     return x[..., 0] if x.shape[-1] == 1 else x.sum(-1)  # a CPU is slow to sum over one element
 
 
-def _word_sums(rows: Tensor, delay: int, n_sums: int) -> Tensor:
-    """Per row: 4 * `n_sums` words of eight byte counters, the falls at each end, and a flag for NaN."""
+def _word_sums(rows: Tensor, delay: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Sums of falls, c, ab and ac in words of eight byte counters; the first and last falls; each row's sum."""
     n_rows, n_times = rows.shape
-    broken = ~rows.sum(-1).isfinite()
-    flat, scratch = rows.flatten(), torch.empty(rows.shape, dtype=rows.dtype)
-    flags = torch.empty(4, n_rows, -(-n_times // (8 * n_sums)) * 8 * n_sums, dtype=torch.bool)
-    for plane, shift in zip(flags, (delay, 2 * delay)):
-        torch.lt(flat[shift:], flat[:-shift], out=scratch.view(-1)[:-shift])
-        plane[:, :n_times] = scratch
-        plane[:, n_times - shift :] = False
-    falls, c, ab, ac = flags.view(4, -1).view(torch.int8)
-    torch.bitwise_and(falls[delay:], falls[:-delay], out=ab[:-delay])
-    ab[-delay:] = 0
-    torch.bitwise_and(falls, c, out=ac)
-    # Plane by plane, each thread sums the rows that it wrote, from its own cache.
-    words = [plane.sum(-1).T for plane in flags.view(torch.int64).view(4, n_rows, n_sums, -1)]
-    head, tail = (_total(flags[0, :, start : start + delay]) for start in (0, n_times - 2 * delay))
-    return torch.cat([*words, torch.stack([head, tail, broken])]).T
+    n_sums, step = -(-n_times // (8 * _WORDS_PER_SUM)), min(n_rows, max(1, 2 * CPU_BLOCK // n_times))
+    words, totals = rows.new_empty(4, n_rows, n_sums, dtype=torch.int64), rows.new_empty(n_rows)
+    ends, scratch = rows.new_empty(2, n_rows, delay, dtype=torch.int8), rows.new_empty(step, n_times)
+    flags = rows.new_zeros(4, step, -(-n_times // (8 * n_sums)) * 8 * n_sums, dtype=torch.int8)
+    (falls, c, ab, ac), planes = flags.view(4, -1), flags.view(torch.int64).view(4, step, n_sums, -1).unbind()
+    comparisons = [
+        (shift, scratch.view(-1)[:-shift], plane[:, :n_times], plane[:, n_times - shift : n_times])
+        for plane, shift in zip(flags, (delay, 2 * delay))
+    ]
+    outer_falls = flags[0].unfold(-1, delay, n_times - 2 * delay)[:, :2].transpose(0, 1)
+    # The last block overlaps the one before it, so that all have one size and share their buffers.
+    for start in [*range(0, n_rows - step, step), n_rows - step]:
+        block = slice(start, start + step)
+        flat = rows[block].flatten()
+        torch.sum(flat.view(step, n_times), -1, out=totals[block])
+        for shift, compared, plane, across_rows in comparisons:
+            torch.lt(flat[shift:], flat[:-shift], out=compared)
+            plane.copy_(scratch)
+            across_rows.zero_()
+        ends[:, block] = outer_falls
+        torch.bitwise_and(falls[delay:], falls[:-delay], out=ab[:-delay])
+        torch.bitwise_and(falls, c, out=ac)
+        # Plane by plane, each thread sums the rows that it wrote, from its own cache.
+        for plane, sums in zip(planes, words[:, block]):
+            torch.sum(plane, -1, out=sums)
+    return words, ends, totals
 
 
 def triple_counts(rows: Tensor, delay: int) -> Tensor:
@@ -56,14 +67,15 @@ def triple_counts(rows: Tensor, delay: int) -> Tensor:
         x0, x1, x2 = rows[:, :n_patterns], rows[:, delay:-delay], rows[:, 2 * delay :]
         a, b, c = x1 < x0, x2 < x1, x2 < x0
         counts = _six_counts(n_patterns, *(term.to(dtype).sum(-1) for term in (a, b, c, a & b, a & c)))
-        return nan_if_broken(counts.T, rows).T
+        # Over the same span as the counts, so that a compiler needs one pass for both.
+        fused = torch.compiler.is_compiling() and n_patterns >= delay
+        return nan_if_broken(counts.T, x0 + x1 + x2 if fused else rows).T
 
-    n_sums = -(-rows.shape[-1] // (8 * _WORDS_PER_SUM))
-    sums = by_blocks(lambda block: _word_sums(block, delay, n_sums), rows, rows.shape[-1] // 2).T.contiguous()
-    words, (head, tail, broken) = sums[:-3], sums[-3:]
+    words, ends, totals = _word_sums(rows, delay)
     pairs = (words & _EVEN_BYTES) + (words >> 8 & _EVEN_BYTES)
-    falls, c, ab, ac = (pairs * _ONE_PER_PAIR >> 48).view(4, n_sums, -1).sum(1).to(dtype)
-    return _six_counts(n_patterns, falls - tail, falls - head, c, ab, ac).masked_fill_(broken > 0, torch.nan)
+    falls, c, ab, ac = _total(pairs * _ONE_PER_PAIR >> 48).to(dtype)
+    head, tail = _total(ends).to(dtype)
+    return _six_counts(n_patterns, falls - tail, falls - head, c, ab, ac).add_(totals - totals)
 
 
 def overlapping_step(x: Tensor, delay: int) -> int:

@@ -20,7 +20,8 @@ from doa_torch.training.bags import ModelSettings
 from doa_torch.training.cache import Cache
 from doa_torch.training.cohort import Cohort
 from doa_torch.training.engine import Engine
-from doa_torch.training.fitting import Learner, fit_learners, seed_of
+from doa_torch.training.fitting import fit_learners, seed_of
+from doa_torch.training.learner import Learner
 from doa_torch.training.table import Table, by_entry
 from doa_torch.training.tasks import LabelSettings, Rows
 

@@ -13,7 +13,7 @@ from doa_torch.pipeline.recipe import Spec
 from doa_torch.protocols.results import Results
 from doa_torch.protocols.splitters import HalfSplit
 from doa_torch.training.bags import ModelSettings
-from doa_torch.training.fitting import Learner
+from doa_torch.training.learner import Learner
 from doa_torch.training.table import Table
 
 

@@ -46,7 +46,7 @@ class Batches(Dataset[Batch]):
             self.loaded = None
             inputs = self._cut(self.fetch(self.rows[:, page * size : (page + 1) * size]))
             if self.n_batches <= self.page and inputs.ndim == 4 and inputs.shape[-1] <= 64:
-                inputs = inputs.mT.contiguous().mT  # narrow products run faster with the batch innermost
+                inputs = inputs.contiguous()  # narrow products run faster on batches that lie in one piece
             self.loaded = page, inputs
         return Batch(step, self.loaded[1][number % self.page], self.target[number], self.weights[number])
 

@@ -1,10 +1,8 @@
-"""From splits to predictors: fit what each split learns, train all their members together, keep the best."""
+"""Train the members of many splits together, in groups that fit in memory."""
 
-import copy
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import partial
 from itertools import groupby
 
 import numpy as np
@@ -13,144 +11,22 @@ from torch import Tensor
 
 from doa_torch.errors import InputError
 from doa_torch.nn import LinearSVM
-from doa_torch.nn.ensemble import best_members
-from doa_torch.pipeline.predictor import INDEX_CENTRE, INDEX_SCALE, Blueprint, Head, Predictor, Scaler
+from doa_torch.pipeline.predictor import Blueprint, Head
 from doa_torch.storage import digest
-from doa_torch.training.bags import Bags, ModelSettings, draw_bags, stretched
+from doa_torch.training.bags import Bags, ModelSettings, stretched
 from doa_torch.training.batches import Batches, whole_batches
 from doa_torch.training.engine import Engine, Group
-from doa_torch.training.members import Loop, Stack, State, initial_state, is_stackable, unstack
-from doa_torch.training.table import Learnt, Table
+from doa_torch.training.learner import Learner
+from doa_torch.training.members import initial_state, is_stackable
+from doa_torch.training.table import Table
 from doa_torch.training.tasks import Rows
 
-_SAMPLE_ROWS, _SAMPLE_VALUES = 50_000, 2**24  # at most this much fits a scaler, and ranks members
 _GROUP_VALUES = 2**26  # inputs and parameters of one group
 _PAGE_VALUES = 2**22  # if the table is in memory; a page from disk is as large as a group
 
 
 def seed_of(*parts: object) -> int:
     return int(digest(parts)[:12], 16)
-
-
-@dataclass
-class Learner:
-    """What one split has learnt from its training rows, and from nothing else."""
-
-    table: Table
-    rows: Rows
-    train: np.ndarray
-    blueprint: Blueprint
-    settings: ModelSettings
-    seed: int
-    states: dict[str, State] = field(default_factory=dict)
-
-    @cached_property
-    def source(self) -> Table | Learnt:
-        if not self.table.holds_windows:
-            return self.table
-        return self.table.learnt(self.rows.case[self.train], self.rows.window[self.train])
-
-    def locate(self, rows: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The entry and window of training rows. A row's place in its bag picks the recording or a varied copy."""
-        copies = (rows + places) % self.table.entries.shape[1]
-        return self.table.entries[self.rows.case[rows], copies], self.rows.window[rows]
-
-    @cached_property
-    def sample(self) -> np.ndarray:
-        """Places among the training rows."""
-        size = min(_SAMPLE_ROWS, _SAMPLE_VALUES // math.prod(self.table.features.input_shape))
-        return np.sort(np.random.default_rng(self.seed).permutation(len(self.train))[:size])
-
-    def sample_inputs(self) -> Tensor:
-        return self.source.take(*self.locate(self.train[self.sample], self.sample // 7))
-
-    @cached_property
-    def scaler(self) -> Scaler:
-        return Scaler(self.table.features.input_shape).fit(self.sample_inputs(), self.settings.scaling)
-
-    def target(self, head: Head) -> Tensor:
-        values = torch.from_numpy(
-            (self.rows.conscious if head.kind == "probability" else self.rows.target)[self.train]
-        )
-        return {
-            "classes": values.long(),
-            "value": (values - INDEX_CENTRE) / INDEX_SCALE,
-            "probability": values,
-        }[head.kind]
-
-    def bags(self, head: Head) -> Bags:
-        generator = torch.Generator().manual_seed(self.seed)
-        return draw_bags(
-            self.target(head), head.kind == "classes", self.table.entries.shape[1], self.settings, generator
-        )
-
-    @torch.no_grad()
-    def member_outputs(self, inputs: Tensor) -> Iterator[Tensor]:
-        """Every member of the main head on `inputs`, some members at a time: (n_members, n_outputs, n)."""
-        head, state, device = self.blueprint.heads["main"], self.states["main"], self.table.device
-        template, scaled = self.blueprint.new_member(head), self.scaler(inputs).to(device)
-        step = max(1, 2**18 // len(inputs)) if is_stackable(template) else 1
-        for start in range(0, self.settings.n_members, step):
-            if is_stackable(template):
-                yield (
-                    Stack({name: value[start : start + step] for name, value in state.items()}, template)
-                    .to(device)(scaled)
-                    .cpu()
-                )
-            else:
-                one = Loop(unstack(state, partial(self.blueprint.new_member, head), [start]), head.n_outputs)
-                yield one.to(device).eval()(scaled[None]).cpu()
-
-    @cached_property
-    def best(self) -> list[int]:
-        """Members ranked on the training rows that are not in their own bag."""
-        if self.settings.keep == 1:
-            return list(range(self.settings.n_members))
-        head = self.blueprint.heads["main"]
-        target, bags = self.target(head)[self.sample], self.bags(head).rows
-        places = torch.full((len(self.train),), len(self.sample))
-        places[self.sample] = torch.arange(len(self.sample))
-        scores, done = [], 0
-        for outputs in self.member_outputs(self.sample_inputs()):
-            unseen = torch.ones(len(outputs), len(self.sample) + 1).scatter_(
-                1, places[bags[done : done + len(outputs)]], 0
-            )[:, :-1]
-            merit = (
-                (classes_of(outputs) == target).float()
-                if head.kind == "classes"
-                else -(outputs[:, 0] - target).abs()
-            )
-            scores.append((merit * unseen).sum(-1) / unseen.sum(-1))
-            done += len(outputs)
-        if (ranked := torch.cat(scores)).isnan().all():
-            raise InputError(
-                "model.keep ranks members on rows outside their draw, and there are none. Use model.draw=balanced."
-            )
-        return best_members(ranked.nan_to_num(-math.inf), self.settings.keep)
-
-    def predictor(self) -> Predictor:
-        members = {
-            name: unstack(
-                self.states[name],
-                partial(self.blueprint.new_member, head),
-                self.best if name == "main" else list(range(self.settings.n_members)),
-            )
-            for name, head in self.blueprint.heads.items()
-        }
-        predictor = Predictor(
-            replace(self.blueprint, features=self.source.features), copy.deepcopy(self.scaler), members
-        )
-        predictor.to(self.table.device)
-        if self.blueprint.task in ("induction", "recovery"):
-            predictor.calibrate(
-                self.sample_inputs().to(self.table.device),
-                self.target(self.blueprint.heads["main"])[self.sample],
-            )
-        return predictor
-
-
-def classes_of(outputs: Tensor) -> Tensor:
-    return (outputs[:, 0] > 0).long() if outputs.shape[1] == 1 else outputs.max(1).indices
 
 
 def _batches(
@@ -228,6 +104,13 @@ def _train(engine: Engine, learners: list[Learner], name: str, head_name: str, c
     return torch.stack(curves).mean(0)
 
 
+def group_capacity(bag_length: int, batch_size: int, n_inputs: int, n_parameters: int) -> int:
+    """How many members train at once. A short bag stays in memory; a long one costs its row numbers."""
+    held = bag_length if bag_length <= 1024 else batch_size
+    fitting = _GROUP_VALUES // (held * n_inputs + 8 * n_parameters + 4 * bag_length)
+    return min(max(1, fitting), 2500)  # more would fall out of a CPU's cache, and gain nothing
+
+
 def fit_learners(
     engine: Engine,
     table: Table,
@@ -249,14 +132,11 @@ def fit_learners(
         )
     if not (n_parameters := sum(parameter.numel() for parameter in template.parameters())):
         raise InputError("model.member has no parameters to train.")
-    # A short bag stays in memory whole; a long one is paged, and costs its row numbers.
     length = min(len(trains[0]) * table.entries.shape[1], settings.steps * settings.batch_size)
     if head.kind == "classes" and settings.draw == "balanced":
         sizes = np.unique(rows.target[trains[0]], return_counts=True)[1]
         length = min(length, len(sizes) * (settings.per_class or sizes.min()))
-    held = length if length <= 1024 else settings.batch_size
-    capacity = max(1, _GROUP_VALUES // (held * math.prod(head.shape) + 8 * n_parameters + 4 * length))
-    capacity = min(capacity, 2500)  # more would fall out of a CPU's cache, and gain nothing
+    capacity = group_capacity(length, settings.batch_size, math.prod(head.shape), n_parameters)
     step = max(1, capacity // settings.n_members)
     for start in range(0, len(trains), step):
         learners = [

@@ -59,7 +59,7 @@ class Stack(nn.Module):
             if hidden.ndim == 2:  # rows that all members share need one large product
                 hidden = (weight.flatten(0, 1) @ hidden).view(*bias.shape, -1) + bias[..., None]
             else:
-                hidden = torch.bmm(weight, self.activation(hidden) if depth else hidden) + bias[..., None]
+                hidden = torch.bmm(weight, self.activation(hidden) if depth else hidden).add_(bias[..., None])
         return hidden
 
     def stacked(self) -> State:

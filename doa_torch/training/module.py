@@ -1,6 +1,7 @@
 """The Lightning module that moves a whole group of members with each step."""
 
 import math
+from typing import Any
 
 import torch
 from lightning import LightningModule
@@ -17,10 +18,25 @@ _HUBER_BETA = 0.2  # four index points
 _LOG_EVERY = 10
 
 
+class _CrossEntropy(torch.autograd.Function):
+    """Half the passes of `log_softmax` and `gather`, which matters when the networks are tiny."""
+
+    @staticmethod
+    def forward(ctx: Any, logits: Tensor, target: Tensor) -> Tensor:
+        shares = logits.softmax(1)
+        right = shares.gather(1, target)
+        ctx.save_for_backward(shares.scatter_(1, target, right - 1))
+        return right[:, 0].clamp_min(1e-30).log_().neg_()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return ctx.saved_tensors[0] * gradient[:, None], None
+
+
 def row_losses(kind: str, outputs: Tensor, target: Tensor) -> Tensor:
     """(n_members, n_outputs, batch) and (n_members, batch) -> (n_members, batch)."""
     if kind == "classes":
-        return -outputs.log_softmax(1).gather(1, target[:, None])[:, 0]
+        return _CrossEntropy.apply(outputs, target[:, None])
     if kind == "value":
         return functional.smooth_l1_loss(outputs[:, 0], target, reduction="none", beta=_HUBER_BETA)
     return functional.binary_cross_entropy_with_logits(outputs[:, 0], target, reduction="none")
@@ -46,9 +62,8 @@ class MembersModule(LightningModule):
         self.register_buffer("curve", torch.zeros(settings.steps))
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
-        betas = (
-            (0.8, 0.9) if self.svm_c else (0.9, 0.999)
-        )  # a hinge's gradient shrinks fast; Adam must forget as fast
+        # A hinge's gradient shrinks fast, and Adam must forget as fast.
+        betas = (0.7, 0.9) if self.svm_c else (0.9, 0.999)
         return torch.optim.AdamW(
             self.parameters(), self.settings.lr, betas, weight_decay=self.settings.weight_decay, fused=True
         )

@@ -12,6 +12,7 @@ from measuring import load_eeg
 
 from doa_torch.cli.messages import plain_messages
 
+os.environ["KINETO_LOG_LEVEL"] = "6"  # the profiler, which gauges memory, would announce itself
 PARTS = ("ops", "members", "reading", "live", "scale", "processes")
 
 parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)

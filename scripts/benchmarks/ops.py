@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import antropy
 import neurokit2
@@ -48,9 +49,15 @@ def numpy_tespar(x: np.ndarray, symbol_of: np.ndarray, pairs: bool) -> np.ndarra
     return counts
 
 
+def in_calls(op: Callable[[Any], object], x: Tensor | np.ndarray, size: int) -> None:
+    for start in range(0, len(x), size):
+        op(x[start : start + size])
+
+
 def compare(name: str, x: Tensor, ours: Op, peer: Callable[[], np.ndarray], note: str) -> float:
+    n_rounds = 2 if timed(peer) > 1 else 8
     np.testing.assert_allclose(ours(x).cpu().flatten(), peer().ravel(), atol=2e-6)
-    rounds = [(timed(peer), *best_times(lambda: ours(x), x.sum, rounds=5)) for _ in range(5)]
+    rounds = [(timed(peer), *best_times(lambda: ours(x), x.sum, rounds=5)) for _ in range(n_rounds)]
     theirs, seconds, reading = np.min(rounds, 0)
     print(
         f"{name:<24}{1e3 * seconds:8.1f}{1e3 * theirs:9.1f}{theirs / seconds:8.1f}{seconds / reading:8.1f}"
@@ -90,6 +97,12 @@ def tespar(signal: np.ndarray, device: torch.device) -> None:
             ours = partial(op, alphabet=alphabet, n_symbols=N_SYMBOLS)
             peer = partial(numpy_tespar, array, alphabet[:, 0].cpu().numpy(), name == "A")
             compare(f"TESPAR {name}, {length_s} s", x, ours, peer, "NumPy loop")
+            if (name, length_s) == ("A", 5):  # its result is larger than its input
+                loop = partial(numpy_tespar, symbol_of=alphabet[:, 0].cpu().numpy(), pairs=True)
+                times = best_times(partial(in_calls, ours, x, 720), partial(in_calls, loop, array, 720))
+                print(
+                    f"{'  an hour at a time':<24}{1e3 * times[0]:8.1f}{1e3 * times[1]:9.1f}{times[1] / times[0]:8.1f}"
+                )
 
 
 def scaling(signal: Tensor) -> None:
@@ -105,12 +118,9 @@ def scaling(signal: Tensor) -> None:
     ops["TESPAR S"] = partial(F.tespar_s_matrix, alphabet=alphabet, n_symbols=N_SYMBOLS)
     for name, op in ops.items():
         # The small batch is each tenth in turn, so that neither gains from a processor's cache.
-        tenths, whole = best_times(
-            lambda: [op(part) for part in large.chunk(10)], partial(op, large), rounds=3
-        )
-        print(
-            f"{name}, ten times the data: {10 * whole / tenths:.1f} times as long, {working_mb(partial(op, large)):.1f} MB"
-        )
+        tenths, whole = best_times(partial(in_calls, op, large, len(apart)), partial(op, large), rounds=3)
+        memory = working_mb(partial(op, large))
+        print(f"{name}, ten times the data: {10 * whole / tenths:.1f} times as long, {memory:.1f} MB")
     one, row = apart[100], apart[100].cpu().double().numpy()
     calls = {f"our {name}": partial(op, one) for name, op in ops.items()}
     calls["antropy"] = partial(antropy.perm_entropy, row)

@@ -38,7 +38,8 @@ def run(cases: Cases, args: Namespace) -> None:
                 )
             seconds = {}
             for name, (imports, call) in READERS.items():
-                code = f"{imports}; import timeit; path = {str(path)!r}; print(min(timeit.repeat(lambda: {call}, number=1, repeat=3)))"
+                code = f"{imports}; from timeit import repeat; path = {str(path)!r}; "
+                code += f"print(min(repeat(lambda: {call}, number=1, repeat=3)))"
                 spent = cost("-c", code)
                 seconds[name] = float(spent.output)
                 print(

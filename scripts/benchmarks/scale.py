@@ -44,13 +44,15 @@ def run(cases: Cases, args: Namespace) -> None:
             cache_gb = sum(path.stat().st_size for path in (folder / "cache").rglob("*.safetensors")) / 2**30
             print(
                 f"{hours:,} h: {spent.seconds:.0f} s, {hours / spent.seconds:.1f} h of EEG a second, peak "
-                f"{spent.peak_gb:.2f} GB, cache {cache_gb:.1f} GB; {', '.join(f'{k} {v:.0f} s' for k, v in stages.items())}; "
+                f"{spent.peak_gb:.2f} GB, cache {cache_gb:.1f} GB; "
+                f"{', '.join(f'{k} {v:.0f} s' for k, v in stages.items())}; "
                 f"{totals[-1] / totals[0]:.1f} times the first",
                 flush=True,
             )
             if len(totals) == 1:
                 _, again = train(folder / "second", *FIVE_FOLDS, *data)
                 print(
-                    f"  over the cache: features {again['features']:.1f} s, {again['features'] / stages['features']:.1%} of before",
+                    f"  over the cache: features {again['features']:.1f} s, "
+                    f"{again['features'] / stages['features']:.1%} of before",
                     flush=True,
                 )

@@ -115,6 +115,16 @@ def test_overlapping_views_equal_their_copies(size, step, delay, device):
     )
 
 
+@pytest.mark.parametrize(("n_times", "delay"), [(3, 1), (7, 3), (13, 5), (250, 2), (2041, 1), (5000, 7)])
+def test_large_batches_at_order_3_equal_a_stable_sort(n_times, delay, device, form):
+    x = torch.randint(4, (1_200_000 // n_times, n_times)).float()
+    x[0], x[-2, n_times // 2] = -torch.arange(n_times), torch.nan
+    found = F.permutation_entropy(x.to(device), 3, delay, False)
+    assert found.isnan().nonzero().tolist() == [[len(x) - 2]]
+    for row in (0, 1, 100, -1):
+        assert found[row].item() == pytest.approx(bits(patterns(x[row].tolist(), 3, delay)), abs=1e-5)
+
+
 @pytest.mark.parametrize("order", ORDERS)
 def test_blocks_leave_no_trace(order, device):
     x = torch.randn(3, 1500, 513, device=device).round(decimals=1)

@@ -151,7 +151,8 @@ def test_a_large_batch_takes_few_launches_off_the_cpu(name):
 
 
 def test_importing_the_layers_loads_only_torch():
-    code = "import sys, torch; old = set(sys.modules); import doa_torch.nn; print(*{m.split('.')[0] for m in set(sys.modules) - old})"
+    code = "import sys, torch; old = set(sys.modules); import doa_torch.nn;"
+    code += "print(*{m.split('.')[0] for m in set(sys.modules) - old})"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     ).stdout.split()

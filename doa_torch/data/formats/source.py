@@ -23,11 +23,11 @@ class Source:
     read: Callable[[Sequence[int], int, int], np.ndarray]
     """(channel numbers, start, stop) -> a new array, in each channel's unit. The channels share one rate."""
     sfreq_origin: str = "the file's header"
-    unit_origin: str = "from the file"
     annotations: list[Annotation] = field(default_factory=list)
     tracks: dict[str, Track] = field(default_factory=dict)
     bads: list[str] = field(default_factory=list)
     notices: list[str] = field(default_factory=list)
+    unit_origin: str = "from the file"
 
 
 def array_reader(signal: np.ndarray) -> Callable[[Sequence[int], int, int], np.ndarray]:

@@ -1,0 +1,106 @@
+"""info, features, predict and monitor."""
+
+import subprocess
+import sys
+
+import antropy
+import numpy as np
+import pandas as pd
+import pytest
+
+from doa_torch import functional as F
+from doa_torch import load_model, read_recording
+from doa_torch.pipeline.table import LAYERS
+from tests.support import edf_bytes, patient
+
+EEG = patient(sfreq=250, channels=["O1", "Fp1"])[0].data[:, 250 * 200 : 250 * 260]
+
+
+@pytest.fixture(autouse=True)
+def edf(tmp_path):
+    signals = [(label, b"uV", 250, row, 500) for label, row in zip((b"O1", b"=Fp1"), EEG)]
+    (tmp_path / "a.edf").write_bytes(edf_bytes(signals, events=[(5, b"LOC")], patient_name=b"Smithson"))
+    return tmp_path / "a.edf"
+
+
+def test_info(cli):
+    code, out, _ = cli("info a.edf")
+    assert code == 0 and "Smithson" not in out
+    assert all(fact in out for fact in ("250 Hz, from the file's header", "uV, from the file", "LOC at 5 s", "0:01:00"))
+
+
+def test_features_equal_antropy_and_keep_text_as_text(cli, edf):
+    assert cli("features a.edf --out f.csv --low 0 --notch --order 4").code == 0
+    table = pd.read_csv("f.csv")
+    assert table.channel.unique().tolist() == ["O1", "'=Fp1"] and table.time_s.max() == 60
+    expected = antropy.perm_entropy(F.windows(read_recording(edf).data, 500).flatten(0, 1).numpy(), 4, normalize=True)
+    np.testing.assert_allclose(table.pe, expected, atol=1e-6)
+
+
+def test_every_feature_can_be_chosen(cli):
+    assert cli(f"features a.edf --out f.csv --features {','.join(LAYERS)}").code == 0
+    table = pd.read_csv("f.csv").query("quality == 'ok'")
+    assert all(table.filter(regex=f"^{name}").max(axis=None) != 0 for name in LAYERS if name != "suppression_ratio")
+
+
+def test_a_run_lends_its_alphabet(cli, depth_run):
+    for name, words in (("fixed.csv", ["--resample", 125]), ("lent.csv", ["--model", depth_run])):
+        assert cli(f"features a.edf --out {name}", *words).code == 0
+    fixed, lent = pd.read_csv("fixed.csv"), pd.read_csv("lent.csv")
+    assert fixed.pe.equals(lent.pe) and not fixed.equals(lent)
+
+
+def test_a_bad_file_does_not_cost_the_others(cli, tmp_path):
+    (tmp_path / "b.edf").write_text("not EEG")
+    cli("features b.edf a.edf --out f.csv").fails_with("b.edf")
+    assert set(pd.read_csv("f.csv").recording) == {"a.edf"}
+
+
+def test_predict_and_a_replay_write_the_same_file(cli, tmp_path):
+    code, out, err = cli("predict a.edf --out p.csv --report p.html")
+    assert code == 0 and "using =Fp1" in err and "Declined" in out and "not a medical device" in out
+    replay = cli("monitor --replay a.edf --speed 100 --out m.csv")
+    assert replay.code == 0 and len(replay.out.splitlines()) == 61
+    assert (tmp_path / "m.csv").read_text() == (tmp_path / "p.csv").read_text()
+    assert (tmp_path / "p.csv").read_text().startswith("time_s,index,p_conscious,quality,alarm\n1.0,,,settling,0\n")
+    assert "Smithson" not in (tmp_path / "p.html").read_text()
+
+
+def test_the_papers_models(cli, pe_run, depth_run):
+    assert cli("predict a.edf --out pe.csv --report pe.html --model", pe_run).code == 0
+    assert cli("predict a.edf --out depth.csv --report depth.html --model", depth_run).code == 0
+    pe, depth = pd.read_csv("pe.csv"), pd.read_csv("depth.csv")
+    assert len(pe) == 30 and pe["index"].isna().all() and pe.p_conscious.between(0, 1).all()
+    assert len(depth) == 6 and depth.depth[1:].isin(range(1, 6)).all() and load_model(pe_run).task == "recovery"
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("info b.edf", "no such file"),
+        ("info a.edf --channels Cz", "no channel 'Cz'"),
+        ("info a.edf --unit furlong", "unit must be"),
+        ("features a.edf --out a.edf", "would overwrite"),
+        ("features a.edf --out f.csv --features pee", "--features must be one of"),
+        ("features a.edf --out f.csv --length-s 100", "less than one window"),
+        ("features a.edf --out a.edf/f.csv", "Cannot write"),
+        ("predict a.edf --out f.csv --model nowhere", "no model"),
+        ("predict a.edf --out f.csv --alarm-threshold 7", "threshold"),
+        ("predict a.edf --out f.csv --bads O1,Fp1", "every channel"),
+        ("monitor --replay a.edf --speed -1", "--speed"),
+    ],
+)
+def test_bad_input(cli, tmp_path, line, cause):
+    cli(line).fails_with(cause)
+    assert [path.name for path in tmp_path.iterdir()] == ["a.edf"]
+
+
+def test_a_missing_extra_names_its_install_command(cli, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pylsl", None)
+    cli("monitor --lsl EEG").fails_with('pip install ".[lsl]"')
+
+
+@pytest.mark.parametrize(("words", "unwanted"), [(["--help"], "torch"), (["predict", "a.edf", "--out", "p.csv"], "lightning")])
+def test_a_command_loads_only_what_it_needs(tmp_path, words, unwanted):
+    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "doa_torch", *words], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0 and unwanted not in {line.split("|")[-1].strip() for line in done.stderr.splitlines()}

@@ -1,0 +1,101 @@
+"""The shipped index. Tests on the NTUH cases check its behaviour, not its accuracy: it was trained on them."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.signal
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from doa_torch import Monitor, load_model, read_recording
+from doa_torch.monitor.model_file import SHIPPED
+from tests.support import noise, patient
+
+MAINTENANCE = patient(duration_s=1800)[0].data[0, 125 * 700 : 125 * 880].double().numpy()
+
+
+@pytest.fixture(scope="module")
+def model():
+    return load_model()
+
+
+@pytest.fixture(scope="module")
+def cases(real_data):
+    """A minute awake, and four under anaesthesia, of a few patients."""
+    eegs = [read_recording(path, 125).data[0].double().numpy() for path in sorted((real_data / "ntuh").glob("*.mat"))[2:8]]
+    return [(eeg[: 125 * 60], eeg[len(eeg) // 2 :][: 125 * 240]) for eeg in eegs]
+
+
+def test_a_row_each_second_and_a_reading_within_ten(model):
+    rows = model.predict(MAINTENANCE[: 125 * 20 + 60], 125)
+    assert list(rows) == ["time_s", "index", "p_conscious", "quality", "alarm"]
+    assert rows.time_s.tolist() == list(range(1, 21)) and rows["index"][9:].notna().all()
+    assert SHIPPED.stat().st_size < 2e6 and not model.simulated
+
+
+@settings(max_examples=8)
+@given(st.lists(st.integers(0, 12_000), max_size=30), st.sampled_from([125, 128, 199.7]))
+def test_streaming_equals_predict(model, cuts, sfreq):
+    eeg, monitor = MAINTENANCE[:12_000].copy(), Monitor(sfreq, model=model)
+    eeg[3000:3100], eeg[5000:5400], eeg[8000:8900] = np.nan, 0, np.nan
+    readings = [row for chunk in np.split(eeg, sorted(cuts)) for row in monitor.push(chunk)] + monitor.finish()
+    pd.testing.assert_frame_equal(pd.DataFrame(readings).drop(columns="depth"), model.predict(eeg, sfreq), atol=1e-4)
+
+
+def test_later_eeg_changes_no_earlier_row(model):
+    changed = np.r_[MAINTENANCE[: 125 * 60], 5 * noise(125 * 30)]
+    pd.testing.assert_frame_equal(model.predict(changed, 125)[:60], model.predict(MAINTENANCE, 125)[:60])
+
+
+@pytest.mark.parametrize(("word", "fault"), [("flat", 0), ("missing", np.nan), ("noisy", 5 * noise(125 * 40))], ids=["flat", "missing", "noisy"])
+def test_an_artefact_is_bridged_and_then_stale(model, word, fault):
+    eeg = MAINTENANCE.copy()
+    eeg[125 * 60 : 125 * 100] = fault
+    rows = model.predict(eeg, 125).set_index("time_s")
+    assert set(rows.quality[62.0:100.0]) == {word} and not rows.alarm.any()
+    assert (rows["index"][61.0:74.0] - rows["index"][60.0]).abs().max(skipna=False) < 5
+    assert rows["index"][75.0:100.0].isna().all() and rows["index"][110.0:].notna().all()
+
+
+def test_a_short_gap_does_not_restart_it(model):
+    eeg = MAINTENANCE.copy()
+    eeg[7560:7800] = np.nan
+    assert (model.predict(eeg, 125)["index"] - model.predict(MAINTENANCE, 125)["index"])[10:].abs().max(skipna=False) < 4
+
+
+@pytest.mark.parametrize("eeg", [MAINTENANCE * 1e3, MAINTENANCE / 1e3, 40 * np.sin(np.arange(9000) / 2)], ids=["huge", "tiny", "sine"])
+def test_what_is_not_eeg_gets_no_reading(model, eeg):
+    rows = model.predict(eeg, 125)
+    assert rows["index"].isna().all() and "ok" not in set(rows.quality)
+
+
+def test_more_suppression_reads_lower(model):
+    phase = np.arange(len(MAINTENANCE)) / 125 % 8 / 8
+    rows = [model.predict(np.where(phase >= share, 2 * MAINTENANCE, noise(len(phase)) / 15), 125) for share in (0, 0.4, 0.8)]
+    none, some, most = (own["index"][70:].median(skipna=False) for own in rows)
+    assert none > some > most and most < 15
+    assert all(own["index"].max() < 70 and not own.alarm.any() for own in rows[1:])
+
+
+def test_loss_of_consciousness_on_another_recorder(model, real_data):
+    index = model.predict(next((real_data / "propofol-loc").glob("*.mat"))).set_index("time_s")["index"]
+    assert index[:60.0].median() >= 70 and index[340.0:].median() <= 60
+
+
+def test_low_passed_awake_eeg_is_never_read_as_anaesthetised(model, real_data, cases):
+    assert not (model.predict(real_data / "formats" / "Subject00_1.edf")["index"] < 70).any()
+    for awake, _ in cases:
+        dulled = scipy.signal.sosfiltfilt(scipy.signal.butter(4, 30, fs=125, output="sos"), awake)
+        assert not (model.predict(dulled, 125)["index"] < 70).any()
+
+
+def test_large_eeg_gets_a_reading(model, cases):
+    slow = scipy.signal.sosfilt(scipy.signal.butter(2, [0.4, 1.5], "bandpass", fs=125, output="sos"), noise(125 * 240))
+    for awake, deep in cases:
+        high, low = (model.predict(2 * eeg + 150 * slow[: len(eeg)] / slow.std(), 125)["index"][10:] for eeg in (awake, deep))
+        assert min(high.notna().mean(), low.notna().mean()) > 0.85 and high.median() > 70 and low.median() < 55
+
+
+def test_spliced_awake_eeg_raises_the_alarm(model, cases):
+    alarms = [model.predict(np.r_[deep, awake], 125).alarm[240:] for awake, deep in cases]
+    assert np.median([(alarm == 0).sum() for alarm in alarms]) <= 15

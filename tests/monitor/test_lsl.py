@@ -1,0 +1,90 @@
+"""A real outlet. Both sides run in processes of their own, with LSL confined to loopback before it loads."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from doa_torch import load_model
+from tests.support import DOA_TORCH, command, patient, wait_for
+
+LOOPBACK = """
+[ports]
+IPv6 = disable
+[multicast]
+ResolveScope = machine
+ListenAddress = 127.0.0.1
+Interfaces = {127.0.0.1}
+MachineAddresses = {127.0.0.1}
+AddressesOverride = {127.0.0.1}
+[lab]
+KnownPeers = {127.0.0.1}
+[log]
+level = -3
+"""
+OUTLET = """
+import sys, time, numpy, pylsl
+eeg, info = numpy.load(sys.argv[1]), pylsl.StreamInfo("theatre 1", "EEG", 2, 125, "float32", "")
+info.set_channel_labels(["O1", "Fp1"]), info.set_channel_units("millivolts")
+outlet = pylsl.StreamOutlet(info)
+outlet.wait_for_consumers(100), time.sleep(0.5)
+start = pylsl.local_clock()
+for at in range(0, len(eeg), 25):
+    time.sleep(0.2 if at >= 125 * 20 else 0.005)
+    outlet.push_chunk([[0, value / 1000] for value in eeg[at : at + 25]], start + (at + 24) / 125)
+"""
+
+
+@pytest.fixture
+def environment(tmp_path):
+    (tmp_path / "lsl_api.cfg").write_text(LOOPBACK)
+    return os.environ | {"LSLAPICFG": str(tmp_path / "lsl_api.cfg")}
+
+
+def test_the_monitor_survives_a_stall_and_a_disconnection(tmp_path, environment):
+    eeg, log, started = patient(duration_s=1800)[0].data[0, 125 * 700 : 125 * 800].numpy(), tmp_path / "log.csv", []
+    np.save(tmp_path / "eeg.npy", eeg)
+
+    def start(*words, **options):
+        started.append(subprocess.Popen(words, env=environment, text=True, **options))
+        return started[-1]
+
+    def last_quality():
+        return log.read_text().splitlines()[-1].split(",")[3] if log.exists() and log.stat().st_size else None
+
+    def seconds_until(quality):
+        began = time.monotonic()
+        wait_for(lambda: last_quality() == quality, 60)
+        return time.monotonic() - began
+
+    try:
+        outlet = start(sys.executable, "-c", OUTLET, tmp_path / "eeg.npy")
+        monitor = start(*DOA_TORCH, "monitor", "--lsl", "theatre 1", "--out", log, stdout=subprocess.PIPE)
+        wait_for(lambda: last_quality() and len(log.read_text().splitlines()) > 21)
+        outlet.send_signal(signal.SIGSTOP)
+        assert seconds_until("missing") < 3
+        outlet.send_signal(signal.SIGCONT)
+        seconds_until("ok")
+        outlet.kill()
+        assert seconds_until("missing") < 3
+        start(sys.executable, "-c", OUTLET, tmp_path / "eeg.npy")
+        seconds_until("ok")
+        monitor.send_signal(signal.SIGINT)
+        shown = monitor.communicate(timeout=30)[0]
+    finally:
+        for process in started:
+            process.kill()
+    rows = pd.read_csv(log)
+    assert monitor.returncode == 0 and "SIGNAL LOST" in shown and "theatre 1: Fp1" in shown
+    assert rows.time_s.tolist() == list(range(1, len(rows) + 1)) and rows.alarm.notna().all()
+    np.testing.assert_allclose(rows["index"][:20], load_model().predict(eeg, 125)["index"][:20], atol=0.05)
+
+
+def test_an_absent_stream(environment):
+    done = command("monitor", "--lsl", "nobody", "--wait-s", 0.3, env=environment)
+    assert done.returncode == 1 and "No LSL stream named 'nobody'" in done.stderr and "Traceback" not in done.stderr
