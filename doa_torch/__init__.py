@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from doa_torch.data.reading import read_recording
     from doa_torch.data.recording import Recording
     from doa_torch.monitor.model import Model, Monitor, load_model
+    from doa_torch.monitor.readings import Reading
     from doa_torch.pipeline.table import extract_features
 
 __version__ = "0.1.0"
@@ -19,6 +20,7 @@ __all__ = [
     "Model",
     "Monitor",
     "Notice",
+    "Reading",
     "Recording",
     "extract_features",
     "functional",
@@ -33,6 +35,7 @@ __all__ = [
 _HOMES = {
     "Model": "monitor.model",
     "Monitor": "monitor.model",
+    "Reading": "monitor.readings",
     "Recording": "data.recording",
     "extract_features": "pipeline.table",
     "load_model": "monitor.model",

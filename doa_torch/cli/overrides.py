@@ -31,6 +31,8 @@ def prepared(word: str) -> str:
     key, _, value = word.partition("=")
     if key not in _PATH_KEYS or value in ("", "null") or value[0] in "'\"":
         return word
+    if re.fullmatch(r"[\w.-]*/[\w./-]*", value, re.ASCII):
+        return word
     if "," in value and key.startswith("data.") and not Path(value).expanduser().exists():
         return word
     return quoted(key, str(Path(value).expanduser()))

@@ -45,7 +45,8 @@ class Recording:
         name: str = "recording",
     ) -> None:
         require_positive("sfreq", sfreq)
-        signal = torch.atleast_2d(torch.as_tensor(data, dtype=torch.float32))
+        plain = data.detach() if isinstance(data, Tensor) else np.require(data, np.float32, ["C", "W"])
+        signal = torch.atleast_2d(torch.as_tensor(plain, dtype=torch.float32))
         self.ch_names = list(ch_names or (f"EEG{number + 1}" for number in range(len(signal))))
         if signal.ndim != 2 or len(signal) != len(self.ch_names):
             raise InputError(

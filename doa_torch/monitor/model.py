@@ -143,7 +143,7 @@ class Monitor:
         # A user's module need not cope with an empty batch.
         outputs = predictor(inputs if len(inputs) else inputs.new_zeros(1, *inputs.shape[1:]))
         shown = self._readout.push(
-            {n: v[: len(inputs)] for n, v in outputs.items()}, windows.quality, windows.suppressed
+            {n: v[: len(inputs)] for n, v in outputs.items()}, windows.quality, windows.signs
         )
         shown |= {"time_s": windows.time_s.numpy(), "quality": QUALITY_WORDS[shown["quality"]]}
         return {name: shown[name] for name in Reading._fields if name in shown}

@@ -12,7 +12,7 @@ from doa_torch import functional as F
 from doa_torch import nn
 from doa_torch.data.quality import Quality, judge_seconds
 from doa_torch.data.recording import Recording
-from doa_torch.functional.resampling import ResampleState
+from doa_torch.functional.resampling import ResampleState, rate_ratio
 from doa_torch.pipeline.recipe import Recipe
 from doa_torch.pipeline.screen import Screen
 
@@ -23,7 +23,7 @@ _SHORT_GAP_S = 3  # a gap under 2 s touches at most this many seconds
 class Windows(NamedTuple):
     signal: Tensor  # (n, n_regions, size)
     quality: Tensor  # (n,)
-    suppressed: Tensor  # (n,): the share of each window in suppression, if the recipe screens
+    signs: Tensor  # (n, 2), if the recipe screens: the share in suppression, and 1 if a low-pass is suspected
     time_s: Tensor  # (n,): where each ends
 
 
@@ -47,6 +47,7 @@ class Frontend:
         self.present = membership.any(-1).to(device)
         self.membership = membership.to(device)[self.present]
         self.resample = nn.Resample(sfreq, recipe.sfreq).to(device)
+        self.up, self.down = rate_ratio(sfreq, recipe.sfreq)
         self.filters = [band.to(device) for band in recipe.band_filters()]
         self.screen = Screen(recipe.sfreq) if recipe.screen else None
         self.rejected = torch.tensor([quality.name in recipe.reject for quality in Quality], device=device)
@@ -81,15 +82,15 @@ class Frontend:
             regions = F.region_average(chunk, self.membership)
         return self._advance(torch.cat([self.raw, regions], -1))
 
-    def _edges(self, sfreq: float, count: int) -> Tensor:
-        """The sample at which each of the next seconds begins, counted from the first of them."""
-        edges = (
-            (torch.arange(self.n_seconds, self.n_seconds + count + 1).double() * sfreq - 1e-6).ceil().long()
+    def _start(self, second: int | Tensor) -> Tensor:
+        """The raw sample at which a second begins."""
+        return (
+            (torch.as_tensor(second, dtype=torch.float64) * self.sfreq - 1e-6).ceil().long().to(self.device)
         )
-        return (edges - edges[0]).to(self.device)
 
     def _advance(self, raw: Tensor) -> Windows:
-        edges = self._edges(self.sfreq, int(raw.shape[-1] / self.sfreq) + 1)
+        starts = self._start(self.n_seconds + torch.arange(int(raw.shape[-1] / self.sfreq) + 2))
+        edges, n_before = starts - starts[0], starts[0]
         edges = edges[edges <= raw.shape[-1]]
         whole, self.raw = raw[:, : int(edges[-1])], raw[:, int(edges[-1]) :].clone()
         if count := len(edges) - 1:
@@ -97,8 +98,11 @@ class Frontend:
             quality = judge_seconds(seconds, self.sfreq).amax(0)
             quality.masked_fill_(whole[:, edges[1:] - 1].isnan().any(0), Quality.missing)
             signal, self.resample_state = self.resample.stream(whole, self.resample_state)
-            starts = self._edges(self.recipe.sfreq, count)[1:-1]
-            second = starts.bincount(minlength=signal.shape[-1]).cumsum(0)[: signal.shape[-1]]
+            # A resampled sample belongs to the second of the last raw sample that it used.
+            starts = -(-(edges[:-1] + n_before) * self.up // self.down)
+            second = (
+                (starts[1:] - starts[0]).bincount(minlength=signal.shape[-1]).cumsum(0)[: signal.shape[-1]]
+            )
             for number, band in enumerate(self.filters):
                 signal, self.filter_states[number] = band.stream(signal, self.filter_states[number])
             if self.filters:
@@ -126,7 +130,7 @@ class Frontend:
         time_s = window_ends(self.recipe, self.n_windows, self.n_windows + count).double() / self.recipe.sfreq
         if not count:
             empty = self.filtered.new_zeros(0, len(self.present), size)
-            return Windows(empty, self.quality[:0], self.filtered.new_zeros(0), time_s)
+            return Windows(empty, self.quality[:0], self.filtered.new_zeros(0, 2), time_s)
 
         signal = F.windows(self.filtered[:, skip:], size, step).transpose(0, 1)
         faults = self.quality[skip:] * (
@@ -137,9 +141,9 @@ class Frontend:
             totals = pad((faults > 0).cumsum(0), (1, 0))
             tolerable = (totals[size::step] - totals[:-size:step]) <= self.recipe.tolerance * size
             quality = quality * ~(tolerable & (quality != Quality.missing))
-        suppressed = self.filtered.new_zeros(count)
+        signs = self.filtered.new_zeros(count, 2)
         if self.screen:
-            quality, suppressed = self.screen.push(signal[:, 0], quality)
+            quality, signs = self.screen.push(signal[:, 0], quality)
         if not self.present.all():
             signal = signal[:, (self.present.cumsum(0) - 1).clamp_min(0)].masked_fill(
                 ~self.present[:, None], torch.nan
@@ -148,4 +152,4 @@ class Frontend:
         done = min(skip + count * step, self.filtered.shape[-1])
         self.filtered, self.quality = self.filtered[:, done:].clone(), self.quality[done:].clone()
         self.offset, self.n_windows = self.offset + done, self.n_windows + count
-        return Windows(signal, quality, suppressed, time_s)
+        return Windows(signal, quality, signs, time_s)

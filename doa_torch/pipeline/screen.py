@@ -10,8 +10,9 @@ _BANDS = ((4.0, 14.0), (14.0, 22.0), (22.0, 30.0), (30.0, 36.0), (36.0, 42.0))
 _LEVEL_WINDOWS, _FALL_WINDOWS, _KNEE_WINDOWS = 300, 8, 30
 _SUPPRESSION_UV = 5.0
 _SUPPRESSION_OF_LEVEL = 0.5  # small EEG must also fall well below its own recent level
+_FAINT_UV, _FAINT_OF_LEVEL = 3.5, 0.18  # RMS
 _STEEPEST_FALL = -1.25  # log10 of the power at 36-42 Hz over that at 22-30 Hz
-_KNEE_FALL, _KNEE = -0.95, -0.7  # a milder fall counts if it is this much steeper than the one before it
+_KNEE_FALL, _KNEE = -0.95, -0.7  # a milder fall is suspect if this much steeper than the one below it
 _DEAD_UV = 0.1
 
 
@@ -21,7 +22,7 @@ class Screen:
         self.history: Tensor | None = None
 
     def push(self, windows: Tensor, quality: Tensor) -> tuple[Tensor, Tensor]:
-        """Filtered windows (n, size) and their quality -> their quality now, and their suppressed share."""
+        """Filtered windows (n, size) and their quality -> their quality now, and their `Windows.signs`."""
         signal = windows.double()
         powers = F.band_powers(signal, self.sfreq, _BANDS)
         # Mains or resampling can hide that a lead is flat, until the filter has taken them out.
@@ -39,7 +40,7 @@ class Screen:
         level = cubes / squares  # weighted by power, so it is the level of the bursts
         fall, fall_before = means(history[2:], _KNEE_WINDOWS)
         knee = (fall < _KNEE_FALL) & (fall - fall_before < _KNEE)
-        low_pass = clean & (knee | (means(history[2], _FALL_WINDOWS) < _STEEPEST_FALL))
+        low_pass = clean & (means(history[2], _FALL_WINDOWS) < _STEEPEST_FALL)
 
         quiet = F.suppression_ratio(windows, self.sfreq, _SUPPRESSION_UV)
         limit = (_SUPPRESSION_OF_LEVEL * level).clamp(max=_SUPPRESSION_UV)
@@ -49,7 +50,10 @@ class Screen:
             signal[candidates] / limit[candidates, None], self.sfreq, 1.0
         ).float()
 
+        # Noise can poke through the limit, and looks like awake EEG.
+        faint = (size < _FAINT_OF_LEVEL * level) & (windows.std(-1) < _FAINT_UV)
+        suppressed = suppressed.masked_fill(clean & ~low_pass & faint, 1)
         # With no bursts to compare with, tiny awake EEG and a silent brain look alike.
         quality = quality.masked_fill(clean & (quiet > 0.5), Quality.amplitude)
         quality = quality.masked_fill(suppressed > 0, Quality.suppressed)
-        return quality.masked_fill(low_pass, Quality.low_pass), suppressed
+        return quality.masked_fill(low_pass, Quality.low_pass), torch.stack([suppressed, knee.float()], -1)

@@ -166,7 +166,7 @@ class Lab:
             [predictor(part) for part in inputs.split(max(1, _ROWS_AT_ONCE // inputs[0].numel()))]
         )
         readout = Readout(predictor.blueprint.task, table.recipe.step_s, self.alarm)
-        return readout.push(outputs, torch.from_numpy(table.quality[case]), table.read(case, "suppressed"))
+        return readout.push(outputs, torch.from_numpy(table.quality[case]), table.read(case, "signs"))
 
 
 def _joined(parts: list[dict[str, torch.Tensor]]) -> dict[str, torch.Tensor]:

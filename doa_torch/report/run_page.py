@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from doa_torch.protocols.headlines import BIS_CAVEAT, HEADLINES, headline_table
+from doa_torch.protocols.headlines import HEADLINES, headline_table
 from doa_torch.protocols.results import Results
 from doa_torch.report import score_figures as draw
 from doa_torch.report.course_figure import course_figure, shown_cases
@@ -39,6 +39,7 @@ def _facts(results: Results, provenance: dict[str, Any]) -> list[str]:
     kept = f", of which the best {model.keep:.0%} vote" if model.keep < 1 else ""
     sources = "; ".join(f"{task} from {' and '.join(found)}" for task, found in provenance["labels"].items())
     bis = not cohort.data.simulated and any("BIS" in found for found in provenance["labels"].values())
+    bis_caveat = "BIS is a monitor's output, and not a patient's response." * bis
     return [
         f"Data: {len(cohort.subjects)} patients in {len(cohort.cases)} recordings, {hours:,.1f} hours. "
         f"{cohort.data.credit}",
@@ -46,7 +47,7 @@ def _facts(results: Results, provenance: dict[str, Any]) -> list[str]:
         f"{recipe.sfreq:g} Hz, {band}. "
         f"Regions: {', '.join(recipe.region_names)}.",
         f"Model: {model.n_members:,} × {model.member['_target_'].rpartition('.')[2]}{kept}.",
-        f"Labels: {sources}. {BIS_CAVEAT if bis else ''}",
+        f"Labels: {sources}. {bis_caveat}",
     ]
 
 
@@ -70,7 +71,7 @@ def _headline(results: Results) -> Section:
 def _patients(results: Results) -> Section:
     metrics, subjects = results.metrics.query("subject != ''"), results.lab.cohort.subjects
     first = metrics[metrics.metric == metrics.task.map(lambda task: HEADLINES[task][0])]
-    table = first.assign(column=first.task + ", " + first.protocol).pivot_table(
+    table = first.assign(column=first.task + " " + first.metric + ", " + first.protocol).pivot_table(
         "value", "subject", "column", sort=False
     )
     figures = {"patients": draw.patients_figure(results.outcomes, subjects)}

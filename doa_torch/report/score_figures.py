@@ -12,7 +12,7 @@ from doa_torch.report.drawing import GREY, MARKS, draw_confusion, grid, legend_a
 
 _MAX_NAMED = 40
 _AXIS_NAMES = {
-    "mae": "mean absolute error (index points)",
+    "mae": "mean error (index points)",
     "accuracy": "accuracy (share)",
     "balanced_accuracy": "balanced accuracy (share)",
 }

@@ -53,7 +53,11 @@ def _ks_tests(model: np.ndarray, rater: np.ndarray) -> list[tuple[float, ...]]:
         (number, np.repeat(range(5), one), np.repeat(range(5), other))
         for number, (one, other) in enumerate(zip(model, rater), 1)
     ]
-    return [(number, *ks_2samp(one, other)) for number, one, other in pairs if len(one) and len(other)]
+    return [
+        (number, *ks_2samp(one, other, method="asymp"))
+        for number, one, other in pairs
+        if len(one) and len(other)
+    ]
 
 
 def raters(results: Results) -> list[Section]:

@@ -49,7 +49,8 @@ def draw_bags(
     reach, n_members = settings.steps * settings.batch_size, settings.n_members
     if classes and settings.draw == "balanced":
         sizes = target.unique(return_counts=True)[1]
-        per_class = min(settings.per_class or int(sizes.min()), -(-reach // len(sizes)))
+        # No more than the largest class holds, so that a draw leaves rows to be ranked on.
+        per_class = min(settings.per_class or int(sizes.min()), int(sizes.max()), -(-reach // len(sizes)))
         rows = BaggedEnsemble.draw(target, n_members, per_class, generator)
         return Bags(rows, torch.ones(1, 1).expand(rows.shape))
     length = min(len(target) * n_copies, reach)

@@ -8,6 +8,8 @@ from lightning import LightningDataModule
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 
+_MAX_REARRANGED = 32  # batches; a longer bag is passed over too seldom to repay a copy
+
 
 class Batch(NamedTuple):
     step: int
@@ -45,8 +47,9 @@ class Batches(Dataset[Batch]):
         if self.loaded is None or self.loaded[0] != page:
             self.loaded = None
             inputs = self._cut(self.fetch(self.rows[:, page * size : (page + 1) * size]))
-            if self.n_batches <= self.page and inputs.ndim == 4 and inputs.shape[-1] <= 64:
-                inputs = inputs.contiguous()  # narrow products run faster on batches that lie in one piece
+            if self.n_batches <= min(self.page, _MAX_REARRANGED) and inputs.ndim == 4:
+                # Products run fastest on batches in one piece, and wide ones with the batch innermost.
+                inputs = inputs.contiguous() if inputs.shape[-1] <= 256 else inputs.mT.contiguous().mT
             self.loaded = page, inputs
         return Batch(step, self.loaded[1][number % self.page], self.target[number], self.weights[number])
 

@@ -113,7 +113,8 @@ class Learner:
             done += len(outputs)
         if (ranked := torch.cat(scores)).isnan().all():
             raise InputError(
-                "model.keep ranks members on rows outside their draw, and there are none. Use model.draw=balanced."
+                "model.keep ranks members on rows outside their draw, and there are none. "
+                "Use model.draw=balanced with more data, or model.keep=1."
             )
         return best_members(ranked.nan_to_num(-math.inf), self.settings.keep)
 

@@ -94,8 +94,8 @@ class Table:
         for windows in Frontend(self.recipe, sfreq, membership, self.device).run(_joined(chunks)):
             signal = only_clean(windows.signal, windows.quality)
             inputs = signal if self.holds_windows else smoother.push(self.features(signal))
-            parts.append((inputs.cpu(), windows.quality.cpu(), windows.suppressed.cpu()))
-        return dict(zip(("inputs", "quality", "suppressed"), map(torch.cat, zip(*parts)))), {}
+            parts.append((inputs.cpu(), windows.quality.cpu(), windows.signs.cpu()))
+        return dict(zip(("inputs", "quality", "signs"), map(torch.cat, zip(*parts)))), {}
 
     def read(self, entry: int, name: str = "inputs") -> Tensor:
         if name == "inputs" and self.resident is not None:

@@ -24,6 +24,8 @@ class LabelSettings:
 
     def __post_init__(self) -> None:
         require_positive("labels.margin_s", self.margin_s)
+        if self.bis_delay_s != 0:
+            require_positive("labels.bis_delay_s", self.bis_delay_s)
         require_integer("labels.min_windows", self.min_windows, 1)
         for name, size in (("bis_cuts", 4), ("conscious_bis", 2)):
             values = getattr(self, name)

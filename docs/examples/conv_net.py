@@ -13,8 +13,12 @@ class ConvNet(torch.nn.Module):
         super().__init__()
         self.filters = torch.nn.Conv1d(n_chans, n_filters, kernel_size=15, bias=False)
         self.pe = nn.PermutationEntropy(mode="straight_through", temperature=0.2)
-        self.tespar = nn.Tespar(sfreq=16, n_symbols=6, mode="soft", temperature=0.2)  # epochs of up to 16 samples
-        self.head = torch.nn.Sequential(torch.nn.BatchNorm1d(7 * n_filters), torch.nn.Linear(7 * n_filters, n_outputs))
+        self.tespar = nn.Tespar(
+            sfreq=16, n_symbols=6, mode="soft", temperature=0.2
+        )  # epochs of up to 16 samples
+        self.head = torch.nn.Sequential(
+            torch.nn.BatchNorm1d(7 * n_filters), torch.nn.Linear(7 * n_filters, n_outputs)
+        )
 
     def forward(self, eeg: Tensor) -> Tensor:
         bands = self.filters(eeg)
@@ -38,4 +42,6 @@ if __name__ == "__main__":
         torch.nn.functional.cross_entropy(network(eeg), target).backward()
         optimizer.step()
     eeg, target = simulate(500)
-    print(f"Accuracy on new simulated windows: {(network.eval()(eeg).argmax(1) == target).float().mean():.2f}")
+    print(
+        f"Accuracy on new simulated windows: {(network.eval()(eeg).argmax(1) == target).float().mean():.2f}"
+    )

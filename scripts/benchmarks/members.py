@@ -25,7 +25,8 @@ from doa_torch.training.engine import Engine, Group
 from doa_torch.training.fitting import group_capacity
 from doa_torch.training.members import Stack, State, initial_state
 
-STEPS, SVM_STEPS = 300, 100  # as in conf/model
+STEPS = 300  # as in conf/model/mlp_ensemble.yaml
+SVM_STEPS = 140  # enough for 1% here; the default allows for harder problems
 N_SAMPLED = 20
 
 
@@ -81,7 +82,7 @@ def svms(cases: Cases, device: torch.device) -> None:
     windows, bis = labelled(cases, 2)
     x, target = standardised(F.multiscale_permutation_entropy(windows)), (bis >= 70).long()
     rows = nn.BaggedEnsemble.draw(target, 1000, 63)  # as many as a training split of the PE paper
-    seconds, state = fit_together(partial(nn.LinearSVM, 5), x, target, rows, 126, SVM_STEPS, 0.6, device)
+    seconds, state = fit_together(partial(nn.LinearSVM, 5), x, target, rows, 126, SVM_STEPS, 0.4, device)
     bags = list(zip(x[rows].double().numpy(), target[rows].numpy()))
 
     def one_by_one(peer: Callable[[], SVC]) -> list[SVC]:
@@ -98,7 +99,8 @@ def svms(cases: Cases, device: torch.device) -> None:
     exact = objectives(*(np.stack([getattr(svm, key) for svm in best]) for key in ("coef_", "intercept_")))
     excess = objectives(state["weight"].numpy(), state["bias"].numpy()) / exact - 1
     print(
-        f"1,000 SVMs, 126 rows of 5: ours {seconds:.2f} s, libsvm {theirs['libsvm']:.2f} s, liblinear "
+        f"1,000 SVMs, 126 rows of 5, {SVM_STEPS} steps: ours {seconds:.2f} s, "
+        f"libsvm {theirs['libsvm']:.2f} s, liblinear "
         f"{theirs['liblinear']:.2f} s: {min(theirs.values()) / seconds:.1f} times the faster. "
         f"Objective above libsvm's: {excess.mean():.3%} on average, {excess.max():.3%} at worst."
     )

@@ -26,21 +26,28 @@ def edf(tmp_path):
 def test_info(cli):
     code, out, _ = cli("info a.edf")
     assert code == 0 and "Smithson" not in out
-    assert all(fact in out for fact in ("250 Hz, from the file's header", "uV, from the file", "LOC at 5 s", "0:01:00"))
+    assert all(
+        fact in out
+        for fact in ("250 Hz, from the file's header", "uV, from the file", "LOC at 5 s", "0:01:00")
+    )
 
 
 def test_features_equal_antropy_and_keep_text_as_text(cli, edf):
     assert cli("features a.edf --out f.csv --low 0 --notch --order 4").code == 0
     table = pd.read_csv("f.csv")
     assert table.channel.unique().tolist() == ["O1", "'=Fp1"] and table.time_s.max() == 60
-    expected = antropy.perm_entropy(F.windows(read_recording(edf).data, 500).flatten(0, 1).numpy(), 4, normalize=True)
+    expected = antropy.perm_entropy(
+        F.windows(read_recording(edf).data, 500).flatten(0, 1).numpy(), 4, normalize=True
+    )
     np.testing.assert_allclose(table.pe, expected, atol=1e-6)
 
 
 def test_every_feature_can_be_chosen(cli):
     assert cli(f"features a.edf --out f.csv --features {','.join(LAYERS)}").code == 0
     table = pd.read_csv("f.csv").query("quality == 'ok'")
-    assert all(table.filter(regex=f"^{name}").max(axis=None) != 0 for name in LAYERS if name != "suppression_ratio")
+    assert all(
+        table.filter(regex=f"^{name}").max(axis=None) != 0 for name in LAYERS if name != "suppression_ratio"
+    )
 
 
 def test_a_run_lends_its_alphabet(cli, depth_run):
@@ -62,7 +69,11 @@ def test_predict_and_a_replay_write_the_same_file(cli, tmp_path):
     replay = cli("monitor --replay a.edf --speed 100 --out m.csv")
     assert replay.code == 0 and len(replay.out.splitlines()) == 61
     assert (tmp_path / "m.csv").read_text() == (tmp_path / "p.csv").read_text()
-    assert (tmp_path / "p.csv").read_text().startswith("time_s,index,p_conscious,quality,alarm\n1.0,,,settling,0\n")
+    assert (
+        (tmp_path / "p.csv")
+        .read_text()
+        .startswith("time_s,index,p_conscious,quality,alarm\n1.0,,,settling,0\n")
+    )
     assert "Smithson" not in (tmp_path / "p.html").read_text()
 
 
@@ -71,7 +82,9 @@ def test_the_papers_models(cli, pe_run, depth_run):
     assert cli("predict a.edf --out depth.csv --report depth.html --model", depth_run).code == 0
     pe, depth = pd.read_csv("pe.csv"), pd.read_csv("depth.csv")
     assert len(pe) == 30 and pe["index"].isna().all() and pe.p_conscious.between(0, 1).all()
-    assert len(depth) == 6 and depth.depth[1:].isin(range(1, 6)).all() and load_model(pe_run).task == "recovery"
+    assert (
+        len(depth) == 6 and depth.depth[1:].isin(range(1, 6)).all() and load_model(pe_run).task == "recovery"
+    )
 
 
 @pytest.mark.parametrize(
@@ -100,7 +113,16 @@ def test_a_missing_extra_names_its_install_command(cli, monkeypatch):
     cli("monitor --lsl EEG").fails_with('pip install ".[lsl]"')
 
 
-@pytest.mark.parametrize(("words", "unwanted"), [(["--help"], "torch"), (["predict", "a.edf", "--out", "p.csv"], "lightning")])
+@pytest.mark.parametrize(
+    ("words", "unwanted"), [(["--help"], "torch"), (["predict", "a.edf", "--out", "p.csv"], "lightning")]
+)
 def test_a_command_loads_only_what_it_needs(tmp_path, words, unwanted):
-    done = subprocess.run([sys.executable, "-X", "importtime", "-m", "doa_torch", *words], cwd=tmp_path, capture_output=True, text=True)
-    assert done.returncode == 0 and unwanted not in {line.split("|")[-1].strip() for line in done.stderr.splitlines()}
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "doa_torch", *words],
+        cwd=tmp_path,
+        capture_output=True,
+        text=True,
+    )
+    assert done.returncode == 0 and unwanted not in {
+        line.split("|")[-1].strip() for line in done.stderr.splitlines()
+    }

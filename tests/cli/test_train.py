@@ -23,11 +23,20 @@ def plain(tmp_path_factory):
 
 
 def test_a_run_as_a_user_sees_it(tmp_path):
-    done = command("train", *QUICK, "protocol.bootstrap.n_repeats=2", "hydra.run.dir=résultats (1)", cwd=tmp_path)
+    done = command(
+        "train", *QUICK, "protocol.bootstrap.n_repeats=2", "hydra.run.dir=résultats (1)", cwd=tmp_path
+    )
     assert done.returncode == 0 and all(line.startswith("note: ") for line in done.stderr.splitlines())
-    assert done.stdout.split()[:4] == ["task", "metric", "bootstrap", "cross_subject"] and "Simulated EEG" in done.stdout
+    assert (
+        done.stdout.split()[:4] == ["task", "metric", "bootstrap", "cross_subject"]
+        and "Simulated EEG" in done.stdout
+    )
     (folder,) = tmp_path.iterdir()
-    assert (folder / "metrics.csv").read_text().startswith("protocol,task,subject,metric,value,ci_low,ci_high,simulated\n")
+    assert (
+        (folder / "metrics.csv")
+        .read_text()
+        .startswith("protocol,task,subject,metric,value,ci_low,ci_high,simulated\n")
+    )
     assert overall(folder).index.is_unique and len(list(folder.glob("figures/*.pdf"))) >= 3
     assert all(pd.read_csv(path).simulated.all() for path in folder.glob("*.csv"))
     provenance = json.loads((folder / "provenance.json").read_text())
@@ -46,14 +55,27 @@ def test_every_config_builds(option, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize(
     "override",
-    ["features.pe.order=4", "features.pe.delay=2", "filter=gamma", "windows.smoothing=3", "windows.length_s=3", "model.member.C=0.01", "labels.margin_s=60", "sfreq=100", "data.seed=1", "features=[pe,beta_ratio]"],
+    [
+        "features.pe.order=4",
+        "features.pe.delay=2",
+        "filter=gamma",
+        "windows.smoothing=3",
+        "windows.length_s=3",
+        "model.member.C=0.01",
+        "labels.margin_s=60",
+        "sfreq=100",
+        "data.seed=1",
+        "features=[pe,beta_ratio]",
+    ],
 )
 def test_a_parameter_changes_the_result(override, tmp_path, plain, no_page):
     train(tmp_path, *TINY, override)
     assert (tmp_path / "predictions.csv").read_text() != plain
 
 
-@pytest.mark.parametrize("override", ["cache.enabled=false", "memory_mb=0", "workers=3", "logger=csv", "logger=tensorboard"])
+@pytest.mark.parametrize(
+    "override", ["cache.enabled=false", "memory_mb=0", "workers=3", "logger=csv", "logger=tensorboard"]
+)
 def test_how_a_run_is_carried_out_does_not(override, tmp_path, plain, no_page):
     train(tmp_path, *TINY, override)
     assert (tmp_path / "predictions.csv").read_text() == plain
@@ -61,7 +83,10 @@ def test_how_a_run_is_carried_out_does_not(override, tmp_path, plain, no_page):
 
 
 def test_mixed_precision(tmp_path, no_page):
-    scores = [train(tmp_path / name, *TINY, f"trainer.precision={name}").value[2] for name in ("32-true", "bf16-mixed")]
+    scores = [
+        train(tmp_path / name, *TINY, f"trainer.precision={name}").value[2]
+        for name in ("32-true", "bf16-mixed")
+    ]
     assert scores[0] == pytest.approx(scores[1], abs=0.02)
 
 
@@ -101,14 +126,20 @@ def test_a_missing_gpu_is_named(tmp_path, monkeypatch):
 
 
 def test_the_network_example():
-    done = subprocess.run([sys.executable, ROOT / "docs/examples/conv_net.py"], capture_output=True, text=True, check=True)
+    done = subprocess.run(
+        [sys.executable, ROOT / "docs/examples/conv_net.py"], capture_output=True, text=True, check=True
+    )
     assert float(done.stdout.split()[-1]) > 0.9
 
 
 def test_a_users_own_module(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(ROOT / "docs/examples")
     monkeypatch.setattr(sys, "path", [*sys.path])
-    done = cli("train --config-dir conf model=conv_net features=none filter=custom", *TINY, f"hydra.run.dir={tmp_path}")
+    done = cli(
+        "train --config-dir conf model=conv_net features=none filter=custom",
+        *TINY,
+        f"hydra.run.dir={tmp_path}",
+    )
     assert done.code == 0 and overall(tmp_path)["cross_subject", "induction", "auc"] > 0.7
     with pytest.raises(InputError, match="--trust conv_net.ConvNet"):
         load_model(tmp_path)

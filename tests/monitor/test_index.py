@@ -22,7 +22,10 @@ def model():
 @pytest.fixture(scope="module")
 def cases(real_data):
     """A minute awake, and four under anaesthesia, of a few patients."""
-    eegs = [read_recording(path, 125).data[0].double().numpy() for path in sorted((real_data / "ntuh").glob("*.mat"))[2:8]]
+    eegs = [
+        read_recording(path, 125).data[0].double().numpy()
+        for path in sorted((real_data / "ntuh").glob("*.mat"))[2:8]
+    ]
     return [(eeg[: 125 * 60], eeg[len(eeg) // 2 :][: 125 * 240]) for eeg in eegs]
 
 
@@ -38,8 +41,12 @@ def test_a_row_each_second_and_a_reading_within_ten(model):
 def test_streaming_equals_predict(model, cuts, sfreq):
     eeg, monitor = MAINTENANCE[:12_000].copy(), Monitor(sfreq, model=model)
     eeg[3000:3100], eeg[5000:5400], eeg[8000:8900] = np.nan, 0, np.nan
-    readings = [row for chunk in np.split(eeg, sorted(cuts)) for row in monitor.push(chunk)] + monitor.finish()
-    pd.testing.assert_frame_equal(pd.DataFrame(readings).drop(columns="depth"), model.predict(eeg, sfreq), atol=1e-4)
+    readings = [
+        row for chunk in np.split(eeg, sorted(cuts)) for row in monitor.push(chunk)
+    ] + monitor.finish()
+    pd.testing.assert_frame_equal(
+        pd.DataFrame(readings).drop(columns="depth"), model.predict(eeg, sfreq), atol=1e-4
+    )
 
 
 def test_later_eeg_changes_no_earlier_row(model):
@@ -47,7 +54,11 @@ def test_later_eeg_changes_no_earlier_row(model):
     pd.testing.assert_frame_equal(model.predict(changed, 125)[:60], model.predict(MAINTENANCE, 125)[:60])
 
 
-@pytest.mark.parametrize(("word", "fault"), [("flat", 0), ("missing", np.nan), ("noisy", 5 * noise(125 * 40))], ids=["flat", "missing", "noisy"])
+@pytest.mark.parametrize(
+    ("word", "fault"),
+    [("flat", 0), ("missing", np.nan), ("noisy", 5 * noise(125 * 40))],
+    ids=["flat", "missing", "noisy"],
+)
 def test_an_artefact_is_bridged_and_then_stale(model, word, fault):
     eeg = MAINTENANCE.copy()
     eeg[125 * 60 : 125 * 100] = fault
@@ -60,10 +71,16 @@ def test_an_artefact_is_bridged_and_then_stale(model, word, fault):
 def test_a_short_gap_does_not_restart_it(model):
     eeg = MAINTENANCE.copy()
     eeg[7560:7800] = np.nan
-    assert (model.predict(eeg, 125)["index"] - model.predict(MAINTENANCE, 125)["index"])[10:].abs().max(skipna=False) < 4
+    assert (model.predict(eeg, 125)["index"] - model.predict(MAINTENANCE, 125)["index"])[10:].abs().max(
+        skipna=False
+    ) < 4
 
 
-@pytest.mark.parametrize("eeg", [MAINTENANCE * 1e3, MAINTENANCE / 1e3, 40 * np.sin(np.arange(9000) / 2)], ids=["huge", "tiny", "sine"])
+@pytest.mark.parametrize(
+    "eeg",
+    [MAINTENANCE * 1e3, MAINTENANCE / 1e3, 40 * np.sin(np.arange(9000) / 2)],
+    ids=["huge", "tiny", "sine"],
+)
 def test_what_is_not_eeg_gets_no_reading(model, eeg):
     rows = model.predict(eeg, 125)
     assert rows["index"].isna().all() and "ok" not in set(rows.quality)
@@ -71,10 +88,23 @@ def test_what_is_not_eeg_gets_no_reading(model, eeg):
 
 def test_more_suppression_reads_lower(model):
     phase = np.arange(len(MAINTENANCE)) / 125 % 8 / 8
-    rows = [model.predict(np.where(phase >= share, 2 * MAINTENANCE, noise(len(phase)) / 15), 125) for share in (0, 0.4, 0.8)]
+    rows = [
+        model.predict(np.where(phase >= share, 2 * MAINTENANCE, noise(len(phase)) / 15), 125)
+        for share in (0, 0.4, 0.8)
+    ]
     none, some, most = (own["index"][70:].median(skipna=False) for own in rows)
     assert none > some > most and most < 15
-    assert all(own["index"].max() < 70 and not own.alarm.any() for own in rows[1:])
+
+
+@pytest.mark.parametrize(
+    ("share", "period_s", "noise_uv"), [(0.4, 8, 1), (0.8, 20, 2), (0.7, 10, 3), (1, 10, 1)]
+)
+def test_burst_suppression_never_reads_as_awake(model, cases, share, period_s, noise_uv):
+    time_s = np.arange(125 * 240) / 125
+    bursts = (time_s % period_s >= share * period_s) | (time_s < 60)
+    for _, deep in cases:
+        rows = model.predict(np.where(bursts, 2 * deep, noise_uv / 15 * noise(len(deep))), 125)
+        assert rows["index"].max() < 70 and rows["index"][130:].median() < 40 and not rows.alarm.any()
 
 
 def test_loss_of_consciousness_on_another_recorder(model, real_data):
@@ -90,10 +120,17 @@ def test_low_passed_awake_eeg_is_never_read_as_anaesthetised(model, real_data, c
 
 
 def test_large_eeg_gets_a_reading(model, cases):
-    slow = scipy.signal.sosfilt(scipy.signal.butter(2, [0.4, 1.5], "bandpass", fs=125, output="sos"), noise(125 * 240))
+    slow = scipy.signal.sosfilt(
+        scipy.signal.butter(2, [0.4, 1.5], "bandpass", fs=125, output="sos"), noise(125 * 240)
+    )
     for awake, deep in cases:
-        high, low = (model.predict(2 * eeg + 150 * slow[: len(eeg)] / slow.std(), 125)["index"][10:] for eeg in (awake, deep))
-        assert min(high.notna().mean(), low.notna().mean()) > 0.85 and high.median() > 70 and low.median() < 55
+        high, low = (
+            model.predict(2 * eeg + 150 * slow[: len(eeg)] / slow.std(), 125)["index"][10:]
+            for eeg in (awake, deep)
+        )
+        assert (
+            min(high.notna().mean(), low.notna().mean()) > 0.85 and high.median() > 70 and low.median() < 55
+        )
 
 
 def test_spliced_awake_eeg_raises_the_alarm(model, cases):

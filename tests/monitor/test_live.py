@@ -25,7 +25,9 @@ def delivered(packets):
     timeline, parts = Timeline(100, 1, 0), []
     for first, count, late, now in packets:
         samples = np.arange(first, first + count)
-        parts.append(timeline.place(samples[None], samples / 100 + late, now) if count else timeline.silence(now))
+        parts.append(
+            timeline.place(samples[None], samples / 100 + late, now) if count else timeline.silence(now)
+        )
     return np.concatenate(parts, 1)[0]
 
 

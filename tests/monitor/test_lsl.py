@@ -47,7 +47,11 @@ def environment(tmp_path):
 
 
 def test_the_monitor_survives_a_stall_and_a_disconnection(tmp_path, environment):
-    eeg, log, started = patient(duration_s=1800)[0].data[0, 125 * 700 : 125 * 800].numpy(), tmp_path / "log.csv", []
+    eeg, log, started = (
+        patient(duration_s=1800)[0].data[0, 125 * 700 : 125 * 800].numpy(),
+        tmp_path / "log.csv",
+        [],
+    )
     np.save(tmp_path / "eeg.npy", eeg)
 
     def start(*words, **options):
@@ -87,4 +91,8 @@ def test_the_monitor_survives_a_stall_and_a_disconnection(tmp_path, environment)
 
 def test_an_absent_stream(environment):
     done = command("monitor", "--lsl", "nobody", "--wait-s", 0.3, env=environment)
-    assert done.returncode == 1 and "No LSL stream named 'nobody'" in done.stderr and "Traceback" not in done.stderr
+    assert (
+        done.returncode == 1
+        and "No LSL stream named 'nobody'" in done.stderr
+        and "Traceback" not in done.stderr
+    )

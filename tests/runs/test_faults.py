@@ -10,7 +10,14 @@ from doa_torch.storage import load_tensors
 from doa_torch.training.table import Table
 from tests.support import DOA_TORCH, TINY, command, wait_for
 
-SLOW = [*TINY, "model=mlp_ensemble", "model.n_members=4", "model.keep=0.5", "model.steps=700", "checkpoint_every_s=0.05"]
+SLOW = [
+    *TINY,
+    "model=mlp_ensemble",
+    "model.n_members=4",
+    "model.keep=0.5",
+    "model.steps=700",
+    "checkpoint_every_s=0.05",
+]
 
 
 def test_a_killed_run_resumes_to_the_same_result(tmp_path, no_page):
@@ -20,7 +27,10 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, no_page):
     finally:
         run.kill(), run.wait()
     assert 0 < load_tensors(checkpoint, "checkpoint")[1]["step"] < 700
-    for change, named in (("model.lr=0.5", "model.lr was 0.03, and is now 0.5"), ("data.seed=1", "sim01 has changed")):
+    for change, named in (
+        ("model.lr=0.5", "model.lr was 0.03, and is now 0.5"),
+        ("data.seed=1", "sim01 has changed"),
+    ):
         with pytest.raises(InputError, match=named):
             train(tmp_path / "killed", *SLOW, change)
     with pytest.warns(Notice, match="Resuming"):
@@ -35,14 +45,27 @@ def test_a_finished_run_is_replaced_only_on_request(tmp_path, no_page):
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(InputError, match="finished run that differs.*overwrite=true"):
         train(tmp_path, *TINY, "filter=beta")
-    assert not train(tmp_path, *TINY, "filter=beta", "overwrite=true").equals(first) and (tmp_path / "notes.txt").exists()
+    assert (
+        not train(tmp_path, *TINY, "filter=beta", "overwrite=true").equals(first)
+        and (tmp_path / "notes.txt").exists()
+    )
 
 
 def test_a_full_disk_leaves_nothing_that_looks_whole(tmp_path):
     limit = partial(resource.setrlimit, resource.RLIMIT_FSIZE, (12_000, 12_000))
-    done = command("train", *TINY, f"hydra.run.dir={tmp_path}", preexec_fn=limit, env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"})
+    done = command(
+        "train",
+        *TINY,
+        f"hydra.run.dir={tmp_path}",
+        preexec_fn=limit,
+        env=os.environ | {"PYTHONDONTWRITEBYTECODE": "1"},
+    )
     assert done.returncode == 1 and "Cannot write" in done.stderr and "Traceback" not in done.stderr
-    assert {path.name for path in tmp_path.iterdir()} <= {"provenance.json", "model.safetensors", "checkpoints"}
+    assert {path.name for path in tmp_path.iterdir()} <= {
+        "provenance.json",
+        "model.safetensors",
+        "checkpoints",
+    }
 
 
 def test_a_folder_that_cannot_be_made(cli, tmp_path):

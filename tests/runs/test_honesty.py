@@ -34,7 +34,9 @@ def learners(monkeypatch):
 
 def relabel(monkeypatch, change):
     original = simulator.simulate
-    monkeypatch.setattr(simulator, "simulate", lambda **settings: change(settings["number"], *original(**settings)))
+    monkeypatch.setattr(
+        simulator, "simulate", lambda **settings: change(settings["number"], *original(**settings))
+    )
 
 
 def test_a_test_patient_leaves_no_trace_in_the_model(tmp_path, monkeypatch, learners):
@@ -54,7 +56,14 @@ def test_labels_drawn_per_patient_score_at_chance(tmp_path, monkeypatch):
         return recording, dataclasses.replace(labels, intervals=[simulator.Interval(0, 200, state)])
 
     relabel(monkeypatch, drawn)
-    train(tmp_path, *DEPTH, "data.n_subjects=30", "data.duration_s=200", "protocol.cross_subject.n_folds=5", "cache.enabled=false")
+    train(
+        tmp_path,
+        *DEPTH,
+        "data.n_subjects=30",
+        "data.duration_s=200",
+        "protocol.cross_subject.n_folds=5",
+        "cache.enabled=false",
+    )
     assert overall(tmp_path)["cross_subject", "depth", "balanced_accuracy"] == pytest.approx(0.5, abs=0.15)
 
 
@@ -70,9 +79,15 @@ def test_one_seed_gives_one_result_and_members_differ(tmp_path):
 def test_the_svm_reaches_scikit_learns_objective(tmp_path, learners, channels):
     train(tmp_path, *QUICK[:3], f"data.channels={channels}", "protocol.bootstrap.n_repeats=3", "study=null")
     for learner in learners:
-        x, target = learner.scaler(learner.sample_inputs()), torch.tensor(learner.rows.target[learner.train]).long()
+        x, target = (
+            learner.scaler(learner.sample_inputs()),
+            torch.tensor(learner.rows.target[learner.train]).long(),
+        )
         weights, ours = len(target) / 2 / target.bincount()[target], learner.predictor().ensembles["main"][0]
-        found, best = ours.loss(x, target, weights).item(), SVC(kernel="linear", class_weight="balanced", tol=1e-5).fit(x, target)
+        found, best = (
+            ours.loss(x, target, weights).item(),
+            SVC(kernel="linear", class_weight="balanced", tol=1e-5).fit(x, target),
+        )
         ours.load_state_dict({"weight": torch.tensor(best.coef_), "bias": torch.tensor(best.intercept_)})
         assert found == pytest.approx(ours.loss(x, target, weights).item(), rel=0.01)
 
@@ -95,13 +110,21 @@ def test_the_saved_model_computes_what_training_saw(tmp_path, learners):
 
 
 def test_scores_equal_scikit_learns(pe_run, depth_run):
-    rows, scores = pd.read_csv(depth_run / "predictions.csv").query("protocol == 'cross_subject'"), overall(depth_run)["cross_subject", "depth"]
+    rows, scores = (
+        pd.read_csv(depth_run / "predictions.csv").query("protocol == 'cross_subject'"),
+        overall(depth_run)["cross_subject", "depth"],
+    )
     assert scores["accuracy"] == pytest.approx(metrics.accuracy_score(rows.target, rows.prediction), abs=1e-5)
-    assert scores["balanced_accuracy"] == pytest.approx(metrics.balanced_accuracy_score(rows.target, rows.prediction), abs=1e-5)
+    assert scores["balanced_accuracy"] == pytest.approx(
+        metrics.balanced_accuracy_score(rows.target, rows.prediction), abs=1e-5
+    )
     assert scores["within_one"] == pytest.approx((rows.target - rows.prediction).abs().le(1).mean(), abs=1e-5)
     rows = pd.read_csv(pe_run / "predictions.csv").query("protocol == 'cross_subject' and task == 'recovery'")
     scores = overall(pe_run)["cross_subject", "recovery"]
-    assert scores["sensitivity"] == pytest.approx(np.mean([metrics.recall_score(own.target, own.prediction) for _, own in rows.groupby("subject")]), abs=1e-5)
+    assert scores["sensitivity"] == pytest.approx(
+        np.mean([metrics.recall_score(own.target, own.prediction) for _, own in rows.groupby("subject")]),
+        abs=1e-5,
+    )
     assert scores["auc"] == pytest.approx(metrics.roc_auc_score(rows.target, rows.p_conscious), abs=1e-3)
 
 
@@ -111,7 +134,10 @@ def test_the_index_is_scored_on_every_label(tmp_path):
     assert rows.query("subject == 'sim01'").target.tolist() == patient(duration_s=900)[1].bis.values.tolist()
     assert scores["mae"] == pytest.approx((rows.prediction - rows.target).abs().mean(), abs=0.01)
     assert scores["pearson_r"] == pytest.approx(rows.prediction.corr(rows.target), abs=1e-3)
-    assert scores["coverage"] == pytest.approx(rows.prediction.notna().mean(), abs=1e-5) and scores["mae"] < scores["baseline_mae"]
+    assert (
+        scores["coverage"] == pytest.approx(rows.prediction.notna().mean(), abs=1e-5)
+        and scores["mae"] < scores["baseline_mae"]
+    )
 
 
 def test_the_pe_paper_on_real_eeg(tmp_path, real_data):
@@ -121,6 +147,8 @@ def test_the_pe_paper_on_real_eeg(tmp_path, real_data):
 
 
 def test_the_tespar_paper_on_real_eeg(tmp_path, real_data):
-    train(tmp_path, "experiment=moca2009", "data=ntuh", f"data.root={real_data / 'ntuh'}", "protocol=half_split")
+    train(
+        tmp_path, "experiment=moca2009", "data=ntuh", f"data.root={real_data / 'ntuh'}", "protocol=half_split"
+    )
     found = overall(tmp_path)["half_split", "depth"]
     assert found["accuracy"] >= 0.73 and found["within_one"] >= 0.93

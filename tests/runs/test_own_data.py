@@ -17,20 +17,28 @@ def save(path, number, sfreq=125, channels=("Fp1", "O2")):
     recording, labels = patient(number, sfreq, channels=channels)
     eeg, induction = recording.data.double().numpy(), labels.markers["induction"]
     if path.suffix == ".csv":
-        pd.DataFrame(eeg.T, np.arange(eeg.shape[1]) / sfreq, channels).rename_axis("time").to_csv(path, sep=";", decimal=",")
+        pd.DataFrame(eeg.T, np.arange(eeg.shape[1]) / sfreq, channels).rename_axis("time").to_csv(
+            path, sep=";", decimal=","
+        )
     elif path.suffix == ".mat":
         scipy.io.savemat(path, {"eeg": eeg, "fs": sfreq, "labels": np.array(channels, object)})
     elif path.suffix == ".edf":
         signals = [(name.encode(), b"uV", sfreq, row, 400) for name, row in zip(channels, eeg)]
         path.write_bytes(edf_bytes(signals, events=[(induction, b"eyes shut")], patient_name=b"Smithson"))
     else:
-        mne.io.RawArray(eeg / 1e6, mne.create_info(list(channels), sfreq, "eeg"), verbose="error").export(path, verbose="error")
+        mne.io.RawArray(eeg / 1e6, mne.create_info(list(channels), sfreq, "eeg"), verbose="error").export(
+            path, verbose="error"
+        )
     return induction
 
 
 def with_manifest(folder, rows, *overrides):
     """`rows` holds (file name, subject, and the arguments of `save`)."""
-    lines = [f"{name},{subject},{save(folder / name, *arguments)}" for name, subject, *arguments in rows if not (folder / name).exists()]
+    lines = [
+        f"{name},{subject},{save(folder / name, *arguments)}"
+        for name, subject, *arguments in rows
+        if not (folder / name).exists()
+    ]
     if lines:
         (folder / "m.csv").write_text("\n".join(["path,subject,induction", *lines]))
     return train(folder / "run", "data=manifest", f"data.path={folder / 'm.csv'}", *JOB, *overrides)
@@ -40,12 +48,19 @@ def test_four_formats_give_the_same_scores(tmp_path):
     scores = []
     for suffix in ("edf", "vhdr", "csv", "mat"):
         (tmp_path / suffix).mkdir()
-        scores.append(with_manifest(tmp_path / suffix, [(f"{n}.{suffix}", f"p{n}", n) for n in (1, 2, 3)]).value)
+        scores.append(
+            with_manifest(tmp_path / suffix, [(f"{n}.{suffix}", f"p{n}", n) for n in (1, 2, 3)]).value
+        )
     assert np.ptp(scores, axis=0).max() < 0.03 and 0.7 < scores[0][2] < 1
 
 
 def test_mixed_rates_montages_and_names(tmp_path):
-    rows = [("1.edf", "=1+1", 1), ("2.edf", "@b", 2, 250), ("3.edf", "=1+1", 3), ("4.edf", "-c", 4, 200, ["Fp1"])]
+    rows = [
+        ("1.edf", "=1+1", 1),
+        ("2.edf", "@b", 2, 250),
+        ("3.edf", "=1+1", 3),
+        ("4.edf", "-c", 4, 200, ["Fp1"]),
+    ]
     with pytest.warns(Notice) as notices:
         with_manifest(tmp_path, rows)
     said = " ".join(str(notice.message) for notice in notices)
@@ -70,8 +85,14 @@ def test_bids_with_the_state_in_events(tmp_path):
     for number in (1, 2):
         (folder := tmp_path / f"bids/sub-{number}/eeg").mkdir(parents=True)
         induction = save(folder / f"sub-{number}_task-op_eeg.vhdr", number)
-        (folder / f"sub-{number}_task-op_events.tsv").write_text(f"onset\tduration\ttrial_type\n{induction}\tn/a\tLOC\n", "utf-8-sig")
-    assert set(train(tmp_path / "run", "data=bids", f"data.root={tmp_path / 'bids'}", *JOB).subject) == {"", "sub-1", "sub-2"}
+        (folder / f"sub-{number}_task-op_events.tsv").write_text(
+            f"onset\tduration\ttrial_type\n{induction}\tn/a\tLOC\n", "utf-8-sig"
+        )
+    assert set(train(tmp_path / "run", "data=bids", f"data.root={tmp_path / 'bids'}", *JOB).subject) == {
+        "",
+        "sub-1",
+        "sub-2",
+    }
 
 
 def test_a_real_bids_layout_with_the_state_in_the_task_name(tmp_path, real_data):
@@ -79,6 +100,10 @@ def test_a_real_bids_layout_with_the_state_in_the_task_name(tmp_path, real_data)
     for number, sidecar in enumerate(sorted(root.rglob("*_eeg.json"))):
         start = 0 if "task-awake" in sidecar.name else 700
         eeg = patient(number, duration_s=1800)[0].data[:, 125 * start : 125 * (start + 120)] / 1e6
-        mne.io.RawArray(eeg, mne.create_info(["Fp1"], 125, "eeg"), verbose="error").export(sidecar.with_suffix(".vhdr"), overwrite=True, verbose="error")
+        mne.io.RawArray(eeg, mne.create_info(["Fp1"], 125, "eeg"), verbose="error").export(
+            sidecar.with_suffix(".vhdr"), overwrite=True, verbose="error"
+        )
     scores = train(tmp_path / "run", "data=bids", f"data.root={root}", *JOB)
-    assert scores.subject.nunique() == 3 and scores.query("subject == '' and metric == 'auc'").value.item() > 0.7
+    assert (
+        scores.subject.nunique() == 3 and scores.query("subject == '' and metric == 'auc'").value.item() > 0.7
+    )

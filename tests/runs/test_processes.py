@@ -36,8 +36,12 @@ def assert_same(folder, other):
 
 
 def test_a_sweep_under_ddp_runs_each_job_once_and_equals_one_process(tmp_path, alone):
-    done = command("train", "-m", "seed=0,1", *JOB, *DDP, "cache.enabled=false", "hydra.sweep.dir=sweep", cwd=tmp_path)
-    assert done.returncode == 0 and done.stderr.count("Job ") == 2 and done.stdout.count("Summary:") == 1, done.stderr
+    done = command(
+        "train", "-m", "seed=0,1", *JOB, *DDP, "cache.enabled=false", "hydra.sweep.dir=sweep", cwd=tmp_path
+    )
+    assert done.returncode == 0 and done.stderr.count("Job ") == 2 and done.stdout.count("Summary:") == 1, (
+        done.stderr
+    )
     assert [path.name for path in tmp_path.iterdir()] == ["sweep"]
     assert_same(tmp_path / "sweep/0", alone)
 
@@ -45,9 +49,30 @@ def test_a_sweep_under_ddp_runs_each_job_once_and_equals_one_process(tmp_path, a
 def test_two_torchrun_nodes(tmp_path, alone):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    torchrun = [sys.executable, "-m", "torch.distributed.run", "--nnodes=2", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    job = ["-m", "doa_torch", "train", *JOB, *DDP, "trainer.devices=1", "trainer.num_nodes=2", "hydra.run.dir=run"]
-    nodes = [subprocess.Popen([*torchrun, f"--node-rank={n}", *job], cwd=tmp_path, stdout=subprocess.PIPE, text=True) for n in range(2)]
+    torchrun = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nnodes=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    job = [
+        "-m",
+        "doa_torch",
+        "train",
+        *JOB,
+        *DDP,
+        "trainer.devices=1",
+        "trainer.num_nodes=2",
+        "hydra.run.dir=run",
+    ]
+    nodes = [
+        subprocess.Popen(
+            [*torchrun, f"--node-rank={n}", *job], cwd=tmp_path, stdout=subprocess.PIPE, text=True
+        )
+        for n in range(2)
+    ]
     try:
         assert ["Report:" in node.communicate(timeout=200)[0] for node in nodes] == [True, False]
     finally:
@@ -57,7 +82,16 @@ def test_two_torchrun_nodes(tmp_path, alone):
 
 
 def test_a_users_network_under_ddp(tmp_path):
-    job = ["--config-dir", "conf", "model=conv_net", "features=none", "filter=custom", *TINY, "data.n_subjects=2", "model.steps=20"]
+    job = [
+        "--config-dir",
+        "conf",
+        "model=conv_net",
+        "features=none",
+        "filter=custom",
+        *TINY,
+        "data.n_subjects=2",
+        "model.steps=20",
+    ]
     done = command("train", *job, *DDP, f"hydra.run.dir={tmp_path}", cwd=ROOT / "docs/examples")
     assert done.returncode == 0, done.stderr
     assert not pd.read_csv(tmp_path / "predictions.csv").duplicated(["subject", "time_s"]).any()
@@ -68,7 +102,15 @@ def test_a_dead_worker_is_an_error_and_no_hang(tmp_path):
     def child(pid):
         return int(wait_for(Path(f"/proc/{pid}/task/{pid}/children").read_text).split()[0])
 
-    words = [*DOA_TORCH, "train", *JOB, *DDP, "model.steps=100000", "checkpoint_every_s=0.2", f"hydra.run.dir={tmp_path}"]
+    words = [
+        *DOA_TORCH,
+        "train",
+        *JOB,
+        *DDP,
+        "model.steps=100000",
+        "checkpoint_every_s=0.2",
+        f"hydra.run.dir={tmp_path}",
+    ]
     run = subprocess.Popen(words, stderr=subprocess.PIPE, text=True)
     try:
         wait_for(lambda: list(tmp_path.glob("checkpoints/*.safetensors")))

@@ -14,10 +14,16 @@ def test_a_failed_job_costs_no_other_and_finished_ones_are_skipped(cli, tmp_path
     sweep = ["train -m filter=alpha,high,beta hydra.sweep.dir=sweep", *TINY]
     assert cli(*sweep).code == 1
     found = jobs(tmp_path / "sweep")
-    assert found[["filter", "status"]].to_numpy().tolist() == [["alpha", "finished"], ["high", "failed"], ["beta", "finished"]]
+    assert found[["filter", "status"]].to_numpy().tolist() == [
+        ["alpha", "finished"],
+        ["high", "failed"],
+        ["beta", "finished"],
+    ]
     assert "Nyquist" in (tmp_path / "sweep/summary.html").read_text()
     written = (tmp_path / "sweep/2/metrics.csv").stat().st_mtime_ns
-    assert "not repeated" in cli(*sweep).err and (tmp_path / "sweep/2/metrics.csv").stat().st_mtime_ns == written
+    assert (
+        "not repeated" in cli(*sweep).err and (tmp_path / "sweep/2/metrics.csv").stat().st_mtime_ns == written
+    )
 
 
 @pytest.mark.parametrize("launcher", ["sweep=joblib", "hydra/launcher=submitit_local"])
@@ -28,10 +34,17 @@ def test_launchers(tmp_path, launcher):
 
 
 def test_a_search_never_sees_the_test_patients(tmp_path):
-    search = ["sweep=optuna", "hydra.sweeper.n_trials=2", "model.member.C=interval(0.1,10)", "hydra.sweep.dir=sweep"]
+    search = [
+        "sweep=optuna",
+        "hydra.sweeper.n_trials=2",
+        "model.member.C=interval(0.1,10)",
+        "hydra.sweep.dir=sweep",
+    ]
     done = command("train", "-m", *search, *TINY, "data.n_subjects=4", cwd=tmp_path)
     assert done.returncode == 0, done.stderr
     assert set(jobs(tmp_path / "sweep").protocol) == {"cross_subject_validation"}
     assert pd.read_csv(tmp_path / "sweep/0/predictions.csv").subject.nunique() == 3
-    best = max(json.loads(path.read_text())["validation_score"] for path in tmp_path.glob("sweep/*/provenance.json"))
+    best = max(
+        json.loads(path.read_text())["validation_score"] for path in tmp_path.glob("sweep/*/provenance.json")
+    )
     assert f"best_value: {best}" in (tmp_path / "sweep/optimization_results.yaml").read_text()

@@ -36,13 +36,17 @@ def test_nicolaou(pe_run):
 
 
 def test_calibration(study):
-    found = study("calibration", "windows.length_s=10", "study.n_symbols=[1,16]", "study.hidden=[[3],[5,5]]")()
+    found = study(
+        "calibration", "windows.length_s=10", "study.n_symbols=[1,16]", "study.hidden=[[3],[5,5]]"
+    )()
     accuracy = found.set_index("setting").median_accuracy
     assert accuracy.index.tolist() == ["3", "5-5", "1", "16"] and accuracy["16"] > accuracy["1"] + 0.1
 
 
 def test_ablation(study):
-    table = study("ablation", "windows.length_s=10", "model.steps=15", "study.candidates=[{lr:1e-9},{lr:0.1}]")
+    table = study(
+        "ablation", "windows.length_s=10", "model.steps=15", "study.candidates=[{lr:1e-9},{lr:0.1}]"
+    )
     assert table().matrix.unique().tolist() == ["S", "log S", "A", "log A"]
     assert set(table("ablation_validation").query("chosen").settings) == {"lr=0.1"}
 
@@ -51,11 +55,20 @@ def test_the_band_study_finds_a_planted_band(study, monkeypatch):
     def planted(number, **_):
         """White noise at 4 kHz. Only a tone at 150 or 450 Hz tells the two classes apart."""
         awake = np.arange(4000 * 80) >= 4000 * 40
-        eeg = noise(len(awake), seed=number) + 8 * np.sin(2 * np.pi * np.where(awake, 450, 150) * np.arange(len(awake)) / 4000)
-        return Recording(eeg, 4000), simulator.Labels(intervals=[simulator.Interval(0, 40, "2"), simulator.Interval(40, 80, "5")])
+        eeg = noise(len(awake), seed=number) + 8 * np.sin(
+            2 * np.pi * np.where(awake, 450, 150) * np.arange(len(awake)) / 4000
+        )
+        return Recording(eeg, 4000), simulator.Labels(
+            intervals=[simulator.Interval(0, 40, "2"), simulator.Interval(40, 80, "5")]
+        )
 
     monkeypatch.setattr(simulator, "simulate", planted)
-    bands = ["~study.bands.delta", "~study.bands.theta", "~study.bands.alpha", "+study.bands.beyond=[2500,3000]"]
+    bands = [
+        "~study.bands.delta",
+        "~study.bands.theta",
+        "~study.bands.alpha",
+        "+study.bands.beyond=[2500,3000]",
+    ]
     with pytest.warns(Notice, match="beyond lies wholly above"):
         found = study("bands", *bands, "windows.length_s=2", "cache.enabled=false", "study.n_members=3")()
     accuracy = found.query("metric == 'accuracy'").set_index(["family", "setting"])["mean"].sort_index()
@@ -73,12 +86,16 @@ def test_raters(study):
     found = study("raters", "data.duration_s=1800")()
     assert found.comparison.tolist() == ["self-consistency"] * 2 + ["agreement"] + ["model"] * 2
     one, other = np.random.default_rng(0).integers(5, size=(2, 200))
-    assert agreement(confusion(one, np.minimum(one, other), 5))["kappa"] == pytest.approx(cohen_kappa_score(one, np.minimum(one, other)))
+    assert agreement(confusion(one, np.minimum(one, other), 5))["kappa"] == pytest.approx(
+        cohen_kappa_score(one, np.minimum(one, other))
+    )
 
 
 def test_evoked(study):
     table = study("evoked", "data.n_subjects=2", "data.sfreq=1000", "study.min_trials=300")
-    assert table("evoked_segments").n_trials.max() == 910 and table("evoked_responses").latency_ms.max() == 109
+    assert (
+        table("evoked_segments").n_trials.max() == 910 and table("evoked_responses").latency_ms.max() == 109
+    )
 
 
 def test_a_planted_response_is_recovered_through_artefacts():
@@ -90,4 +107,6 @@ def test_a_planted_response_is_recovered_through_artefacts():
     table, found = average(torch.tensor(signal).float(), 2000, clicks)
     assert table.kept.tolist() == [True, False] and table.n_clean[1] < 600 and np.isnan(found[1]).all()
     assert np.corrcoef(found[0], response)[0, 1] > 0.95
-    assert not dataclasses.replace(average, limit_uv=10)(torch.tensor(signal).float(), 2000, clicks)[0].n_clean.any()
+    assert not dataclasses.replace(average, limit_uv=10)(torch.tensor(signal).float(), 2000, clicks)[
+        0
+    ].n_clean.any()

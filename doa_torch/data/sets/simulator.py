@@ -65,13 +65,13 @@ class _Patient:
             np.float32
         )
 
-    def rhythm(self, low: float, high: float) -> np.ndarray:
-        """Noise of unit size between two frequencies."""
+    def rhythm(self, low: float, high: float, fall: float = 0.5) -> np.ndarray:
+        """Noise of unit size between two frequencies. Its amplitude goes as frequency ** -fall."""
         size = next_fast_len(len(self.times), real=True)
         bins = np.flatnonzero(((frequencies := rfftfreq(size, 1 / self.sfreq)) >= low) & (frequencies < high))
         spectrum = np.zeros(len(frequencies), np.complex64)
-        spectrum[bins] = self.rng.standard_normal(2 * len(bins), np.float32).view(np.complex64) / np.sqrt(
-            frequencies[bins]
+        spectrum[bins] = (
+            self.rng.standard_normal(2 * len(bins), np.float32).view(np.complex64) / frequencies[bins] ** fall
         )
         noise = irfft(spectrum, size)[: len(self.times)]
         return noise / (noise.std() or 1)
@@ -117,7 +117,10 @@ class _Patient:
                 front * sleep_alpha + (1.1 - front) * wake_alpha
             )
             brain = (
-                slow * self.rhythm(0.4, 4) + theta * self.rhythm(4, 8) + alpha + beta * self.rhythm(13, 30)
+                slow * self.rhythm(0.4, 4)
+                + theta * self.rhythm(4, 8)
+                + alpha
+                + beta * self.rhythm(13, 47, 1.5)
             )
             shared = self.gain * (
                 bursts * (brain + (0.5 + front / 2) * muscle * self.rhythm(25, 600)) + evoked
