@@ -1,6 +1,8 @@
 """Small tables that people keep by hand: manifests and labels, as text or .xlsx."""
 
+import csv
 import datetime
+import io
 import re
 import zipfile
 from collections.abc import Collection, Mapping
@@ -38,15 +40,33 @@ def _readings(path: Path) -> list[list[list[str]]]:
             return [[[_as_displayed(cell) for cell in row] for row in sheet.iter_rows()] for sheet in sheets]
     if path.suffix.lower() in (".xls", ".xlsx"):
         raise InputError("it is not an .xlsx workbook. Save it as .xlsx or as CSV.")
-    lines = decode_text(path.read_bytes()).split("\n")
-    head = "\n".join(lines[:50])
-    return [[split_line(line, mark) for line in lines] for mark in SEPARATORS if mark in head or mark == ";"]
+    text = decode_text(path.read_bytes())
+    return [_rows(text, mark) for mark in SEPARATORS if mark in text[:10_000] or mark == ";"]
+
+
+def _rows(text: str, separator: str) -> list[list[str]]:
+    """A quoted cell may hold line breaks. A quote that is never closed must not swallow the rows below it."""
+    try:
+        rows = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
+        return [[tidy(cell) for cell in row] for row in rows]
+    except csv.Error:
+        return [split_line(line, separator) for line in text.split("\n")]
 
 
 def _key(heading: str) -> str:
     return re.sub(r"[\W_]+", "_", re.sub(r"[(\[](s|sec|seconds|hz|[hms:]+)[)\]]", "", heading.lower())).strip(
         "_"
     )
+
+
+def _require_one_decimal_mark(rows: list[Row]) -> None:
+    cells = [(number, cell) for number, row in rows for cell in row.values()]
+    if any(re.fullmatch(r"[\d.]+,\d+", cell) for _, cell in cells):
+        for number, cell in cells:
+            if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell):
+                raise InputError(
+                    f"row {number}: among decimal commas, {cell!r} could have a thousands point. Write it without."
+                )
 
 
 def read_rows(
@@ -79,5 +99,6 @@ def read_rows(
                         },
                     )
                 )
+            _require_one_decimal_mark(rows)
             return rows, [heading for heading, name in zip(headings, names) if heading and not name]
     raise InputError(f"no header row names the columns {' and '.join(required)}. Add one.")

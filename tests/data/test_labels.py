@@ -45,8 +45,10 @@ EXPECTED = ("Zoë", ["F7"], {"induction": 90, "recovery": 200})
             MANIFEST.replace("path,subject", " File ,Patient").replace("induction", "Induction (s)")
             + ",,,,\n"
         ).encode("utf-8-sig"),
+        MANIFEST.replace("recovery", "recovery,notes").replace("20\n", '20,"moved\ntwice"\n').encode(),
+        MANIFEST.encode() + b"# caf\xe9\n",
     ],
-    ids=["plain", "utf16", "excel_de", "headings"],
+    ids=["plain", "utf16", "excel_de", "headings", "line_break_in_a_cell", "two_encodings"],
 )
 def test_a_manifest_however_it_was_saved(load, content):
     assert load(content) == EXPECTED
@@ -64,6 +66,7 @@ def test_a_workbook_with_cells_formatted_as_times(load):
     ("old", "new", "cause"),
     [
         ("1:30", "soon", "row 2: 'soon' is not a time"),
+        ("1:30,0:03:20", '1.100,"200,5"', "thousands point"),
         ("1:30", "4:00", "recovery comes before induction"),
         ("0:03:20", "10:03:20", "past its end"),
         ("recovery", "recovry", "Did you mean recovery"),

@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -44,6 +46,8 @@ SAME = {
     "empty_rows": table().replace("\n", "\n\n", 9) + ",,\n\n",
     "quoted": '"' + table().strip().replace(",", '","').replace("\n", '"\n"') + '"',
     "trailing_separator": table().replace("\n", ",\n"),
+    "full_width": table().replace("(µV)", "（µV）"),
+    "units_row": table().replace("\n", "\ns,-,-\n", 1),
     "milliseconds": table(np.rint(1000 * TIMES).astype(int), "Time (ms)"),
     "rounded": table(TIMES.round(2)),
     "jitter": table(1.7e9 + TIMES + np.random.default_rng(0).uniform(0, 0.004, 1280), "timestamp"),
@@ -101,9 +105,11 @@ def test_markers_and_bis_are_not_eeg(read):
         (table(np.r_[TIMES[:640], TIMES[:640] + 1]), "backwards"),
         (table().replace(f",{EEG[0, 700]},{EEG[1, 700]}", ",oops,1"), "line 702 has 'oops'"),
         (table(np.r_[TIMES[:-1], 1e8]), "limit is 14"),
+        (re.sub(r",-([\d.]+)", r",(\1)", table()), "line \\d has '\\("),
+        (table().replace("\n0.0,", "\n#DIV/0!,"), "line 2 has '#DIV/0!'"),
         ("name,city\nAnn,Oslo\n", "no table of numbers"),
     ],
-    ids=["two_rates", "backwards", "word", "years", "not_eeg"],
+    ids=["two_rates", "backwards", "word", "years", "brackets", "broken_first_cell", "not_eeg"],
 )
 def test_refusals(read, text, cause):
     with pytest.raises(InputError, match=f"a.csv: .*{cause}"):

@@ -11,7 +11,15 @@ from doa_torch.data import limits
 from doa_torch.data.electrodes import is_eeg_label
 from doa_torch.data.formats.source import Channel, Source, array_reader, monitor_track, track_kind
 from doa_torch.data.formats.table_layout import CLOCK, Layout, find_layout, is_comment, is_data
-from doa_torch.data.formats.text import MISSING, decode_text, parse_number, parse_quantity, split_line, tidy
+from doa_torch.data.formats.text import (
+    MISSING,
+    decode_text,
+    narrow,
+    parse_number,
+    parse_quantity,
+    split_line,
+    tidy,
+)
 from doa_torch.data.formats.timestamps import fit_clock, in_seconds, is_time_name, reconcile, with_gaps
 from doa_torch.data.recording import Annotation
 from doa_torch.data.units import parse_unit
@@ -28,6 +36,7 @@ _UNIT = re.compile(
 _COUNTER = re.compile(
     r"((eeg|sample|row)[ ._]?)?(index|idx|count(er)?|n[or]?\.?|num(ber)?|#)|samples?|row|id|i", re.IGNORECASE
 )
+_NUMERIC = re.compile(r"\(?[+-]?(inf|[.,]?\d[\d.,' ’]*(e[+-]?\d+)?)[)-]? ?(.?V|m?s)?", re.IGNORECASE)
 _MARKER = re.compile(r"mark|event|annot|comment|note", re.IGNORECASE)
 _MAX_GAPLESS_ROWS = 2  # more empty rows than this in a row are missing samples, not spacing
 
@@ -77,7 +86,8 @@ def _numbers(column: pd.Series, name: str, lines: np.ndarray, decimal: str) -> n
         return column.to_numpy(np.float64)
     cells = column.fillna("").astype(str).map(tidy)
     filled = cells[~cells.str.lower().isin(MISSING)]
-    if sum(parse_number(cell) is not None for cell in filled[:200]) <= min(len(filled), 200) / 2:
+    # Numbers written oddly, such as (5.0) or 5 uV, must fail below, and not cost their column silently.
+    if sum(bool(_NUMERIC.fullmatch(narrow(cell))) for cell in filled[:200]) <= min(len(filled), 200) / 2:
         return None
     values = cells.map(lambda cell: np.nan if cell.lower() in MISSING else parse_number(cell, decimal))
     wrong = np.flatnonzero(values.isna() & ~cells.str.lower().isin(MISSING))

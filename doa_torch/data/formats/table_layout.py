@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from doa_torch.data.formats.text import MISSING, SEPARATORS, parse_number, split_line
+from doa_torch.data.formats.text import MISSING, SEPARATORS, narrow, parse_number, split_line
 from doa_torch.data.units import parse_unit
 from doa_torch.errors import InputError
 
@@ -12,6 +12,7 @@ COMMENT_MARKS = ("#", "%", "//")
 CLOCK = re.compile(
     r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}[ T]+)?(\d{1,2}:)?\d{1,2}:\d\d([.,]\d+)? ?(Z|[AP]M|[+-]\d\d:?\d\d)?"
 )
+_BROKEN_CELL = r"#[A-Z/0]+[!?]"  # such as #DIV/0!
 _LINES_TO_STUDY = 600
 
 
@@ -25,7 +26,9 @@ class Layout(NamedTuple):
 
 
 def is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith(COMMENT_MARKS) and not line.lstrip(' \t"').startswith("#N/A")
+    return line.lstrip(' \t"').startswith(COMMENT_MARKS) and not re.match(
+        rf'[ \t"]*(#N/A|{_BROKEN_CELL})', line
+    )
 
 
 def is_value(cell: str) -> bool:
@@ -81,7 +84,8 @@ def _decimal(cells: list[str]) -> str:
 
 def _is_row_of_units(cells: list[str], width: int) -> bool:
     voltages = sum(bool(parse_unit(cell)) for cell in cells)
-    return voltages >= max(1, (width - 1) / 2) and all(len(cell) < 12 for cell in cells)
+    others = all(cell.lower().strip("[]()") in {*MISSING, "s", "ms"} for cell in cells)
+    return (others or voltages >= max(1, (width - 1) / 2)) and all(len(cell) < 12 for cell in cells)
 
 
 def find_layout(all_lines: list[str]) -> Layout:
@@ -102,6 +106,8 @@ def find_layout(all_lines: list[str]) -> Layout:
         return clean and len(cells) >= min(width, max(numeric, default=0) + 1)
 
     first = next((number for number in data if fits(rows[number])), data[0])
+    while first and len(rows[first - 1]) == width > 1 and re.search(_BROKEN_CELL, lines[first - 1]):
+        first -= 1  # a sample with a broken cell, and no header
     while first and any(rows[first - 1]) and all(cell.lower() in MISSING for cell in rows[first - 1]):
         first -= 1  # the recording starts with a gap
 
@@ -124,7 +130,7 @@ def find_layout(all_lines: list[str]) -> Layout:
         for cells in headers
         if len(cells) >= len(numeric) and not re.search(r"[:=]\s*\d|\d\s*Hz", " ".join(cells))
     ]
-    names = headers[-1] if headers else []
+    names = [narrow(name) for name in headers[-1]] if headers else []
     cells = [cell for number in data if number >= first for cell in rows[number]]
     width = max(width, len(names))
     return Layout(

@@ -10,16 +10,18 @@ from doa_torch.errors import InputError
 SEPARATORS = ("\t", ";", ",", "|", " ")
 MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", "."))
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
+_NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _GROUPING = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf", re.IGNORECASE | re.ASCII)
 _CLOCK = re.compile(r"(?:(\d{1,4}):)?(\d{1,5}):([0-5]?\d(?:[.,]\d+)?)", re.ASCII)
 
 
 def _decode(content: bytes) -> str:
-    try:
-        return content.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        return content.decode("cp1252", errors="replace")
+    """UTF-8, and Windows-1252 for each byte that is not: a file edited in two programs can hold both."""
+    text = content.decode("utf-8-sig", errors="surrogateescape")
+    return re.sub(
+        "[\udc80-\udcff]", lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text
+    )
 
 
 def decode_label(field: bytes) -> str:
@@ -52,6 +54,11 @@ def tidy(cell: str) -> str:
     return cell.strip()
 
 
+def narrow(text: str) -> str:
+    """Full-width digits and brackets, as East Asian keyboards type them, in their ASCII form."""
+    return text if text.isascii() else text.translate(_NARROW)
+
+
 def split_line(line: str, separator: str) -> list[str]:
     line = line.strip() if separator == " " else line
     try:
@@ -64,7 +71,7 @@ def split_line(line: str, separator: str) -> list[str]:
 
 def parse_number(cell: str, decimal: str | None = None) -> float | None:
     """None if `cell` is no number. Without `decimal`, the last of its points and commas is the decimal mark."""
-    text = _GROUPING.sub("", tidy(cell))
+    text = _GROUPING.sub("", narrow(tidy(cell)))
     decimal = decimal or ("," if text.rfind(",") > text.rfind(".") else ".")
     grouping = "." if decimal == "," else ","
     if grouping in text:
@@ -86,6 +93,7 @@ def parse_quantity(cell: str) -> float | None:
 
 def parse_time(cell: str) -> float:
     """Seconds, from `90`, `90,5`, `90 s`, `1:30` (mm:ss) or `0:01:30`."""
+    cell = narrow(cell)
     if clock := _CLOCK.fullmatch(tidy(cell)):
         if clock[1] is None or int(clock[2]) < 60:
             return int(clock[1] or 0) * 3600 + int(clock[2]) * 60 + float(clock[3].replace(",", "."))
