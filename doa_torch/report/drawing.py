@@ -50,7 +50,7 @@ def legend_above(figure: Figure) -> None:
             found.values(),
             found,
             loc="outside upper center",
-            ncols=min(6, len(found)),
+            ncols=min(7, len(found)),
             frameon=False,
             fontsize=9,
         )

@@ -49,7 +49,7 @@ def run(cases: Cases, args: Namespace) -> None:
                 f"{totals[-1] / totals[0]:.1f} times the first",
                 flush=True,
             )
-            if len(totals) == 1:
+            if hours <= 500:
                 _, again = train(folder / "second", *FIVE_FOLDS, *data)
                 print(
                     f"  over the cache: features {again['features']:.1f} s, "
