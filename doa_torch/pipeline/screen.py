@@ -10,7 +10,7 @@ _BANDS = ((4.0, 14.0), (14.0, 22.0), (22.0, 30.0), (30.0, 36.0), (36.0, 42.0))
 _LEVEL_WINDOWS, _FALL_WINDOWS, _KNEE_WINDOWS = 300, 8, 30
 _SUPPRESSION_UV = 5.0
 _SUPPRESSION_OF_LEVEL = 0.5  # small EEG must also fall well below its own recent level
-_FAINT_UV, _FAINT_OF_LEVEL = 3.5, 0.18  # RMS
+_FAINT_UV, _FAINT_OF_USUAL = 3.5, 0.22  # RMS. One large artefact would raise the level of the bursts too far
 _STEEPEST_FALL = -1.25  # log10 of the power at 36-42 Hz over that at 22-30 Hz
 _KNEE_FALL, _KNEE = -0.95, -0.7  # a milder fall is suspect if this much steeper than the one below it
 _DEAD_UV = 0.1
@@ -51,7 +51,7 @@ class Screen:
         ).float()
 
         # Noise can poke through the limit, and looks like awake EEG.
-        faint = (size < _FAINT_OF_LEVEL * level) & (windows.std(-1) < _FAINT_UV)
+        faint = (size < _FAINT_OF_USUAL * squares.sqrt()) & (windows.std(-1) < _FAINT_UV)
         suppressed = suppressed.masked_fill(clean & ~low_pass & faint, 1)
         # With no bursts to compare with, tiny awake EEG and a silent brain look alike.
         quality = quality.masked_fill(clean & (quiet > 0.5), Quality.amplitude)
