@@ -26,7 +26,8 @@ _FEW_SAMPLES = 2**14  # so few that the number of calls decides the time
 
 def shannon(shares: Tensor, dim: int = -1) -> Tensor:
     """Entropy in nats. The floor makes 0 log 0 zero with a finite gradient; `0 -` avoids a result of -0.0."""
-    return 0 - (shares * shares.clamp_min(1e-30).log()).sum(dim)
+    floored = shares.clamp_min(1e-30)
+    return 0 - (shares * floored.log() if shares.requires_grad else floored.log_().mul_(shares)).sum(dim)
 
 
 def _in_unit(nats: Tensor, order: int, normalize: bool) -> Tensor:
@@ -57,11 +58,8 @@ def _exact_nats(x: Tensor, order: int, delay: int) -> Tensor:
         return torch.stack([_exact_nats(series, order, delay) for series in x])
     # `triple_counts` cuts a CPU's block finer. Unless it must be copied first, a large one is cheaper.
     as_it_is = x.dtype == result_dtype(x) and (x.ndim <= 2 or x.is_contiguous())
-    return by_blocks(
-        of_triples,
-        x,
-        -(-step // 2) or (x.shape[-1] // (128 if as_it_is else 2) + 8 if is_eager_cpu(x) else None),
-    )
+    row_cost = (step or x.shape[-1]) // 128 + 6 if as_it_is else x.shape[-1] // 2 + 6
+    return by_blocks(of_triples, x, row_cost if is_eager_cpu(x) else None)
 
 
 def permutation_entropy(

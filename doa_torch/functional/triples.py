@@ -3,6 +3,8 @@
 With a = (x1 < x0), b = (x2 < x1) and c = (x2 < x0), the sums of a, b, c, ab and ac give all six counts.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -66,7 +68,10 @@ def triple_counts(rows: Tensor, delay: int) -> Tensor:
     if not is_eager_cpu(rows):
         x0, x1, x2 = rows[:, :n_patterns], rows[:, delay:-delay], rows[:, 2 * delay :]
         a, b, c = x1 < x0, x2 < x1, x2 < x0
-        counts = _six_counts(n_patterns, *(term.to(dtype).sum(-1) for term in (a, b, c, a & b, a & c)))
+        one = rows.new_ones((), dtype=dtype)
+        fall = one.where(a, 0)
+        terms = fall, one.where(b, 0), one.where(c, 0), fall.where(b, 0), fall.where(c, 0)
+        counts = _six_counts(n_patterns, *(term.sum(-1) for term in terms))
         # Over the same span as the counts, so that a compiler needs one pass for both.
         fused = torch.compiler.is_compiling() and n_patterns >= delay
         return nan_if_broken(counts.T, x0 + x1 + x2 if fused else rows).T
@@ -87,29 +92,36 @@ def overlapping_step(x: Tensor, delay: int) -> int:
     return step if worthwhile and 2 * n_patterns < _CARRY[torch.float64] else 0
 
 
-def overlapping_triple_counts(rows: Tensor, delay: int, step: int) -> Tensor:
-    """As `triple_counts`, but each sample is compared once, however many windows hold it."""
+def _shared_sums(rows: Tensor, delay: int, step: int, dtype: torch.dtype) -> Tensor:
+    """(3, rows): the sums of c and ac in one number, those of a and ab in another, and that of b less a."""
     n_windows, n_times = rows.shape
     n_patterns = n_times - 2 * delay
     n_steps, rest = divmod(n_patterns, step)
-    dtype = torch.float32 if n_patterns + step < _CARRY[torch.float32] else torch.float64
-    carry = _CARRY[dtype]
     signal = rows.as_strided(((n_windows - 1) * step + n_times,), (1,))
-    intact = signal.sum().isfinite()
+    intact = math.isfinite(signal.sum())
     falls = less(signal[delay:], signal[:-delay], dtype)
     a, b, c = falls[:-delay], falls[delay:], less(signal[2 * delay :], signal[: -2 * delay], dtype)
+    sums = falls.new_empty(3, n_windows)
 
-    def window_sums(values: Tensor) -> tuple[Tensor, Tensor]:
+    def sum_windows(values: Tensor, out: Tensor) -> None:
         per_step = values[: (n_windows + n_steps - 1) * step].view(-1, step).sum(-1)
-        sums = per_step.unfold(0, n_windows, 1).sum(0)
+        torch.sum(per_step.unfold(0, n_windows, 1), 0, out=out)
         if rest:
-            sums += values[n_steps * step :].unfold(0, rest, step).sum(-1)
-        high = (sums / carry).floor_()
-        return sums.sub_(high, alpha=carry), high
+            out += values[n_steps * step :].unfold(0, rest, step).sum(-1)
 
-    sum_c, sum_ac = window_sums(c.addcmul_(c, a, value=carry))
-    sum_a, sum_ab = window_sums(torch.addcmul(a, a, b, value=carry, out=c))
+    sum_windows(c.addcmul_(c, a, value=_CARRY[dtype]), sums[0])
+    sum_windows(torch.addcmul(a, a, b, value=_CARRY[dtype], out=c), sums[1])
     windows = falls.unfold(0, n_times - delay, step)
-    sum_b = sum_a + _total(windows[:, n_patterns:] - windows[:, :delay])
-    counts = _six_counts(n_patterns, sum_a, sum_b, sum_c, sum_ab, sum_ac)
-    return counts if intact else counts.where(rows.sum(-1).isfinite(), torch.nan)
+    sums[2] = _total(windows[:, n_patterns:] - windows[:, :delay])
+    return sums if intact else sums.where(rows.sum(-1).isfinite(), torch.nan)
+
+
+def overlapping_triple_counts(rows: Tensor, delay: int, step: int) -> Tensor:
+    """As `triple_counts`, but each sample is compared once, however many windows hold it."""
+    n_patterns = rows.shape[-1] - 2 * delay
+    dtype = torch.float32 if n_patterns + step < _CARRY[torch.float32] else torch.float64
+    blocks = rows.split(max(1, 2 * CPU_BLOCK // step))
+    sums = torch.cat([_shared_sums(block, delay, step, dtype) for block in blocks], 1)
+    ac, ab = high = (sums[:2] / _CARRY[dtype]).floor_()
+    c, a = sums[:2].sub_(high, alpha=_CARRY[dtype])
+    return _six_counts(n_patterns, a, a + sums[2], c, ab, ac)

@@ -47,9 +47,8 @@ class Batches(Dataset[Batch]):
         if self.loaded is None or self.loaded[0] != page:
             self.loaded = None
             inputs = self._cut(self.fetch(self.rows[:, page * size : (page + 1) * size]))
-            if self.n_batches <= min(self.page, _MAX_REARRANGED) and inputs.ndim == 4:
-                # Products run fastest on batches in one piece, and wide ones with the batch innermost.
-                inputs = inputs.contiguous() if inputs.shape[-1] <= 256 else inputs.mT.contiguous().mT
+            if self.n_batches <= min(self.page, _MAX_REARRANGED) and inputs.shape[-1] <= 64:
+                inputs = inputs.contiguous()  # narrow products run faster on batches that lie in one piece
             self.loaded = page, inputs
         return Batch(step, self.loaded[1][number % self.page], self.target[number], self.weights[number])
 

@@ -164,7 +164,9 @@ def test_importing_the_layers_loads_only_torch():
 @pytest.mark.parametrize("shape", [(30_000, 512), (30, 500_000)])
 def test_working_memory_stays_within_its_stated_bound(name, shape):
     layer, x = FEATURES[name](), torch.randn(shape[1]).repeat(shape[0], 1)
-    with torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True) as profile:
+    with torch.profiler.profile(
+        activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True
+    ) as profile:
         layer(x)
     events = sorted(profile.profiler.kineto_results.events(), key=lambda event: event.start_ns())
     assert 2**20 < max(accumulate(event.nbytes() for event in events)) < 32 * 2**20
