@@ -68,8 +68,8 @@ class Outcome(NamedTuple):
     err: str
 
     def fails_with(self, *words):
-        errors = [line for line in self.err.splitlines() if line.startswith("error:")]
-        assert self.code and len(errors) == 1 and "Traceback" not in self.err, self
+        errors = [line for line in self.err.splitlines() if not line.startswith("note:")]
+        assert self.code and len(errors) == 1 and errors[0].startswith("error:"), self
         assert all(word in errors[0] for word in words), errors[0]
 
 

@@ -26,6 +26,10 @@ if TYPE_CHECKING:
 _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 
 
+class _PastHydra(BaseException):
+    """Carries a job's error past Hydra, which would add a line of its own to an `Exception`."""
+
+
 class SweepFolder(Callback):
     """Notes where a sweep goes. Hydra's own hook at the end of a sweep is skipped if a job has failed."""
 
@@ -82,11 +86,14 @@ def _job(config: DictConfig) -> float | None:
     except Exception as error:
         message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         with suppress(OSError, InputError):
-            record_failure(
-                folder, values, command, message
-            ) if sweeping and is_first_process() else folder.rmdir()
+            if sweeping and is_first_process():
+                record_failure(folder, values, command, message)
+            else:
+                folder.rmdir()  # if Hydra made it, and it stayed empty
         if sweeping:
             say(f"error: job {state.job.num} failed: {message}")
+        elif isinstance(error, InputError):
+            raise _PastHydra(error) from error
         raise
     if provenance and not sweeping:
         print_scores(folder, provenance)
@@ -103,6 +110,8 @@ def run(words: list[str]) -> int:
     failure: Exception | None = None
     try:
         hydra.main(str(CONF), "config", version_base="1.3")(_job)()
+    except _PastHydra as carrier:
+        failure = carrier.args[0]
     except _CONFIG_ERRORS as error:
         failure = explained(error)
     except OSError as error:
