@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import sys
 from contextlib import suppress
 from pathlib import Path
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
+_NO_SLURM = "Slurm's srun is not on the PATH. Start this on the cluster, or use sweep=joblib on one machine."
 
 
 class _PastHydra(BaseException):
@@ -119,7 +121,7 @@ def run(words: list[str]) -> int:
             f"Cannot write {error.filename}: {error.strerror}. Free some space, or choose a folder you can write to."
         )
     except Exception as error:
-        failure = error
+        failure = InputError(_NO_SLURM) if '"srun"' in str(error) and not shutil.which("srun") else error
     if SweepFolder.found:
         from doa_torch.cli.scores import print_sweep
 

@@ -33,6 +33,11 @@ def test_launchers(tmp_path, launcher):
     assert jobs(tmp_path / "sweep").status.tolist() == ["failed", "finished"]
 
 
+def test_a_machine_without_slurm_is_told_so(cli, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    cli("train -m sweep=slurm seed=0,1", *TINY).fails_with("srun is not on the PATH")
+
+
 def test_a_search_never_sees_the_test_patients(tmp_path):
     search = [
         "sweep=optuna",
