@@ -1,6 +1,8 @@
 """Run an op over a batch in blocks, which bounds its memory and keeps a CPU in its cache."""
 
+import ctypes
 import math
+import mmap
 from collections.abc import Callable
 
 import torch
@@ -37,6 +39,20 @@ def result_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype in (torch.float64, torch.int64, torch.int32) else torch.float32
 
 
+def _on_huge_pages(empty: Tensor) -> Tensor:
+    """Ask Linux for large pages, as NumPy does: faulting in small ones can cost more than computing a result."""
+    if (
+        is_eager_cpu(empty)
+        and type(empty) is Tensor
+        and empty.nbytes >= 2**25
+        and hasattr(mmap, "MADV_HUGEPAGE")
+    ):
+        skipped = -empty.data_ptr() % mmap.PAGESIZE
+        start, length = ctypes.c_void_p(empty.data_ptr() + skipped), ctypes.c_size_t(empty.nbytes - skipped)
+        ctypes.CDLL(None).madvise(start, length, mmap.MADV_HUGEPAGE)
+    return empty
+
+
 def by_blocks(op: Callable[[Tensor], Tensor], x: Tensor, row_cost: int | None = None) -> Tensor:
     """Apply `op`, from (rows, n_times) to (rows, ...), over all leading dimensions of `x`.
 
@@ -56,7 +72,7 @@ def by_blocks(op: Callable[[Tensor], Tensor], x: Tensor, row_cost: int | None = 
     for start in range(0, len(x), step):
         block = by_blocks(op, x[start : start + step] if step > 1 else x[start], row_cost)
         if output is None:
-            output = block.new_empty(leading + block.shape[len(leading) - (step == 1) :])
+            output = _on_huge_pages(block.new_empty(leading + block.shape[len(leading) - (step == 1) :]))
         output[start : start + step] = block
     assert output is not None
     return output

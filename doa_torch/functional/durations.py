@@ -1,7 +1,6 @@
-"""How many epochs of each duration a window holds, on a CPU, sixteen samples at a time.
+"""The durations of epochs, on a CPU, sixteen samples at a time.
 
-Each sixteen zero-crossing flags become one word. Tables give the epochs that lie inside a word, and where
-its first and last crossings are; those give the epochs that span words.
+Each sixteen zero-crossing flags become one word, and tables say what each possible word holds.
 """
 
 from functools import cache
@@ -31,6 +30,13 @@ def _tables() -> tuple[Tensor, Tensor, Tensor]:
     return first.int(), last.int(), inside[:, 1:].contiguous()
 
 
+@cache
+def _crossing_lists() -> tuple[Tensor, Tensor]:
+    """For each word: its number of crossings, and sixteen places of which theirs come first."""
+    bits = torch.arange(2**_BITS, device="cpu")[:, None] >> torch.arange(_BITS, device="cpu") & 1
+    return bits.sum(-1).int(), bits.argsort(descending=True, stable=True).flatten().to(torch.uint8)
+
+
 def _crossing_words(rows: Tensor) -> Tensor:
     n_rows, n_times = rows.shape
     negative = less(rows, 0.0, torch.int8)
@@ -47,7 +53,7 @@ def duration_counts(rows: Tensor, longest: int) -> Tensor:
     first, last, inside = _tables()
     starts = torch.arange(0, words.shape[-1] * _BITS, _BITS, dtype=torch.int32, device="cpu")
     first, last = (table.expand(len(rows), -1).gather(1, words).add_(starts) for table in (first, last))
-    # No crossing in this word gives 0, and none before it gives more than any window is long.
+    # Epochs that span words. No crossing in a word gives 0, and none before it more than any window's length.
     spans = first[:, 1:] - last.cummax(-1).values[:, :-1]
     spans *= less(-first[:, 1:], 0, torch.int32) & less(spans, rows.shape[-1], torch.int32)
     width = max(longest, _BITS)
@@ -58,6 +64,19 @@ def duration_counts(rows: Tensor, longest: int) -> Tensor:
     return counts[:, :longest]
 
 
+def crossings(rows: Tensor) -> tuple[Tensor, Tensor]:
+    """Each crossing's row, and its place on a count that runs through all rows. Quicker than `nonzero`."""
+    words = _crossing_words(rows)
+    sizes, places = _crossing_lists()
+    n_words, sizes = words.shape[-1], sizes.expand(len(rows), -1).gather(1, words).flatten()
+    ends = sizes.cumsum(0, dtype=torch.int32)
+    owners = ends.bincount()[:-1].cumsum_(0).int()  # the word of each crossing
+    entries = sizes.sub_(ends).add_(words.flatten().int(), alpha=_BITS).index_select(0, owners)
+    entries += torch.arange(len(owners), dtype=torch.int32, device="cpu")
+    per_row = ends[n_words - 1 :: n_words].diff(prepend=ends.new_zeros(1))
+    return torch.repeat_interleave(per_row), places.index_select(0, entries).int().add_(owners, alpha=_BITS)
+
+
 def counts_by_words(rows: Tensor, n_shapes: int) -> bool:
-    """Whether `duration_counts` applies, and its float32 sums stay exact."""
+    """Whether this module applies, and float32 sums stay exact."""
     return is_eager_cpu(rows) and n_shapes == 1 and rows.shape[-1] <= 2**24

@@ -5,8 +5,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from doa_torch.errors import InputError, require_integer
-from doa_torch.functional.blocks import by_blocks, is_eager_cpu, nan_if_broken, require_window
-from doa_torch.functional.durations import counts_by_words, duration_counts
+from doa_torch.functional.blocks import by_blocks, is_eager_cpu, less, nan_if_broken, require_window
+from doa_torch.functional.durations import counts_by_words, crossings, duration_counts
 from doa_torch.functional.epochs import epoch_cells
 from doa_torch.functional.gradients import Mode, in_mode, require_mode
 from doa_torch.functional.patterns import tally
@@ -45,6 +45,19 @@ def _symbols(rows: Tensor, alphabet: Tensor, spare: int) -> Tensor:
     table = pad(alphabet, (0, 0, 1, 0), value=spare).flatten()
     cells = epoch_cells(rows, alphabet.shape[0], alphabet.shape[1])
     return table.expand(len(rows), -1).gather(1, cells.long())
+
+
+def _pair_counts(rows: Tensor, symbol_of: Tensor, n_symbols: int, lag: int) -> Tensor:
+    """All rows make one stream of symbols, in which a pair across two rows counts for nothing."""
+    row, places = crossings(rows)
+    symbols = symbol_of.int().index_select(0, places.diff().sub_(1).clamp_(max=len(symbol_of) - 1))
+    first_row, last_row = row[: -lag - 1], row[lag + 1 :]
+    same_row = less(last_row - first_row, 1, rows.dtype)
+    cells = symbols[lag:].add(symbols[:-lag], alpha=n_symbols).add_(first_row, alpha=n_symbols**2)
+    del places, symbols  # with them, a block full of crossings would pass the stated memory
+    counts = rows.new_zeros(len(rows), n_symbols, n_symbols)
+    counts.view(-1).scatter_add_(0, cells.long(), same_row)
+    return counts.index_fill_(0, rows.detach().sum(-1).isfinite().logical_not_().nonzero()[:, 0], torch.nan)
 
 
 def tespar_s_matrix(
@@ -100,9 +113,11 @@ def tespar_a_matrix(
     """
     alphabet = _checked_alphabet(x, alphabet, n_symbols, mode, temperature)
     require_integer("lag", lag, 1)
-    n_pairs = n_symbols * n_symbols
+    n_pairs, by_words = n_symbols * n_symbols, counts_by_words(x, alphabet.shape[1])
 
     def exact(rows: Tensor) -> Tensor:
+        if by_words:
+            return _pair_counts(rows, alphabet[:, 0], n_symbols, lag)
         symbols = _symbols(rows, alphabet, n_pairs)
         pairs = symbols[:, lag:].add(symbols[:, :-lag], alpha=n_symbols).clamp_(max=n_pairs)
         return _counted(pairs, n_pairs, rows).unflatten(1, (n_symbols, n_symbols))
@@ -112,7 +127,7 @@ def tespar_a_matrix(
 
     return in_mode(
         mode,
-        lambda: by_blocks(exact, x, x.shape[-1] + n_pairs // 4),
+        lambda: by_blocks(exact, x, x.shape[-1] // (1 + by_words) + n_pairs // 8),
         lambda: by_blocks(soft, x, x.shape[-1] * len(alphabet)),
     )
 

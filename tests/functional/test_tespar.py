@@ -63,11 +63,18 @@ def test_blocks_leave_no_trace(device):
         assert torch.equal(op(x, ALPHABET[:, :1], 6)[:, ::97], op(x[:, ::97], ALPHABET[:, :1], 6))
 
 
-def test_a_nan_stays_in_its_row(device, form):
+def test_a_result_of_many_megabytes_is_whole(device):
+    x = torch.randn(9000, 200, device=device)
+    found = F.tespar_a_matrix(x, ALPHABET[:, :1], 32)
+    assert found[::499].tolist() == [matrices(row, ALPHABET[:, :1], 32, 1)[1] for row in x[::499].tolist()]
+
+
+@pytest.mark.parametrize("n_shapes", [1, 2])
+def test_a_nan_stays_in_its_row(n_shapes, device, form):
     x = torch.randn(3, 100, device=device)
-    clean = F.tespar_a_matrix(x, ALPHABET, 6)
+    clean = F.tespar_a_matrix(x, ALPHABET[:, :n_shapes], 6)
     x[1, -1] = torch.nan
-    found = F.tespar_a_matrix(x, ALPHABET, 6)
+    found = F.tespar_a_matrix(x, ALPHABET[:, :n_shapes], 6)
     assert found[1].isnan().all() and torch.equal(found[::2], clean[::2])
 
 

@@ -19,6 +19,7 @@ FEATURES = {
     "multiscale_pe": partial(nn.MultiscalePermutationEntropy, (1, 2)),
     "composite_pe": nn.CompositePermutationEntropy,
     "tespar_s": lambda: nn.Tespar(125, 8).fit(torch.randn(4, N)),
+    "tespar_a_of_durations": lambda: nn.Tespar(125, 4, "a").fit(torch.randn(4, N)),
     "tespar_a": lambda: nn.Tespar(125, 4, "a", lag=2, max_shape=2).fit(torch.randn(4, N)),
     **{
         layer.__name__: partial(layer, 125)
@@ -164,6 +165,7 @@ def test_importing_the_layers_loads_only_torch():
 @pytest.mark.parametrize("shape", [(30_000, 512), (30, 500_000)])
 def test_working_memory_stays_within_its_stated_bound(name, shape):
     layer, x = FEATURES[name](), torch.randn(shape[1]).repeat(shape[0], 1)
+    x[: len(x) // 2] = (-1.0) ** torch.arange(shape[1])  # the most epochs that a window can hold
     with torch.profiler.profile(
         activities=[torch.profiler.ProfilerActivity.CPU], profile_memory=True
     ) as profile:
