@@ -16,6 +16,7 @@ class Batch(NamedTuple):
     inputs: Tensor  # (n_members, batch, ...)
     target: Tensor  # (n_members, batch)
     weights: Tensor  # the same; scaled so that a batch stands for the whole bag
+    columns: Tensor | None = None  # `inputs` transposed, where a CPU gains by a second copy
 
 
 class Batches(Dataset[Batch]):
@@ -36,7 +37,7 @@ class Batches(Dataset[Batch]):
         self.fetch, self.rows, self.batch_size, self.page = fetch, rows, batch_size, page
         self.n_batches = rows.shape[1] // batch_size
         self.target, self.weights = (self._cut(values) for values in (target, weights * self.n_batches))
-        self.loaded: tuple[int, Tensor] | None = None
+        self.loaded: tuple[int, Tensor, Tensor | None] | None = None
 
     def _cut(self, values: Tensor) -> Tensor:
         return values.unflatten(1, (-1, self.batch_size)).transpose(0, 1)
@@ -47,10 +48,14 @@ class Batches(Dataset[Batch]):
         if self.loaded is None or self.loaded[0] != page:
             self.loaded = None
             inputs = self._cut(self.fetch(self.rows[:, page * size : (page + 1) * size]))
+            columns = None
             if self.n_batches <= min(self.page, _MAX_REARRANGED) and inputs.shape[-1] <= 64:
                 inputs = inputs.contiguous()  # narrow products run faster on batches that lie in one piece
-            self.loaded = page, inputs
-        return Batch(step, self.loaded[1][number % self.page], self.target[number], self.weights[number])
+                columns = inputs.mT.contiguous() if inputs.is_cpu else None
+            self.loaded = page, inputs, columns
+        (_, inputs, columns), at = self.loaded, number % self.page
+        columns = None if columns is None else columns[at]
+        return Batch(step, inputs[at], self.target[number], self.weights[number], columns)
 
 
 def whole_batches(length: int, batch_size: int) -> tuple[int, int]:

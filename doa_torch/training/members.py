@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from doa_torch.errors import InputError
 from doa_torch.nn import MLP, LinearSVM
 from doa_torch.nn.classifiers import ACTIVATIONS
+from doa_torch.training.products import MAX_ROWS, FlatAffine
 
 State = dict[str, Tensor]
 
@@ -52,14 +53,21 @@ class Stack(nn.Module):
         super().__init__()
         self.names, self.values = list(state), nn.ParameterList(value.clone() for value in state.values())
         self.activation = ACTIVATIONS[template.activation] if isinstance(template, MLP) else torch.relu
+        self.few_units = isinstance(template, MLP) and max((*template.hidden, template.n_outputs)) <= MAX_ROWS
 
-    def forward(self, x: Tensor) -> Tensor:
-        values, hidden = list(self.values), x.mT
+    def forward(self, x: Tensor, columns: Tensor | None = None) -> Tensor:
+        """`columns` is a contiguous copy of `x.mT`, with which a CPU is quicker."""
+        if not self.few_units or torch.is_autocast_enabled("cpu"):
+            columns = None
+        values, hidden = list(self.values), x.mT if columns is None else columns
         for depth, (weight, bias) in enumerate(zip(values[::2], values[1::2])):
+            hidden = self.activation(hidden) if depth else hidden
             if hidden.ndim == 2:  # rows that all members share need one large product
                 hidden = (weight.flatten(0, 1) @ hidden).view(*bias.shape, -1) + bias[..., None]
+            elif columns is None:
+                hidden = torch.bmm(weight, hidden).add_(bias[..., None])
             else:
-                hidden = torch.bmm(weight, self.activation(hidden) if depth else hidden).add_(bias[..., None])
+                hidden = FlatAffine.apply(weight, bias, hidden, None if depth else x)
         return hidden
 
     def stacked(self) -> State:

@@ -19,24 +19,27 @@ _LOG_EVERY = 10
 
 
 class _CrossEntropy(torch.autograd.Function):
-    """Half the passes of `log_softmax` and `gather`, which matters when the networks are tiny."""
+    """Half the time of `log_softmax` and `gather`, which matters when the networks are tiny."""
 
     @staticmethod
     def forward(ctx: Any, logits: Tensor, target: Tensor) -> Tensor:
-        shares = logits.softmax(1)
-        right = shares.gather(1, target)
-        ctx.save_for_backward(shares.scatter_(1, target, right - 1))
-        return right[:, 0].clamp_min(1e-30).log_().neg_()
+        shares = logits.transpose(0, 1).softmax(0)  # classes lead, so that each pass runs along a long axis
+        classes = torch.arange(len(shares), dtype=shares.dtype, device=shares.device)[:, None, None]
+        wanted = torch.eq(target.to(shares.dtype), classes, out=torch.empty_like(shares))
+        right = (shares * wanted).sum(0)
+        ctx.save_for_backward(shares.sub_(wanted).transpose(0, 1))
+        return right.clamp_min_(1e-30).log_().neg_()
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return ctx.saved_tensors[0] * gradient[:, None], None
+        (errors,) = ctx.saved_tensors
+        return torch.mul(errors, gradient[:, None], out=errors.new_empty(errors.shape)), None
 
 
 def row_losses(kind: str, outputs: Tensor, target: Tensor) -> Tensor:
     """(n_members, n_outputs, batch) and (n_members, batch) -> (n_members, batch)."""
     if kind == "classes":
-        return _CrossEntropy.apply(outputs, target[:, None])
+        return _CrossEntropy.apply(outputs, target)
     if kind == "value":
         return functional.smooth_l1_loss(outputs[:, 0], target, reduction="none", beta=_HUBER_BETA)
     return functional.binary_cross_entropy_with_logits(outputs[:, 0], target, reduction="none")
@@ -72,13 +75,13 @@ class MembersModule(LightningModule):
         return (
             batch
             if device.type == "cpu"
-            else Batch(batch.step, *(part.to(device, non_blocking=True) for part in batch[1:]))
+            else Batch(batch.step, *(part.to(device, non_blocking=True) for part in batch[1:4]))
         )
 
     def training_step(self, batch: Batch, batch_idx: int) -> Tensor:
         rate = self.settings.lr * (1 + math.cos(math.pi * batch.step / self.settings.steps)) / 2
         self.trainer.optimizers[0].param_groups[0]["lr"] = rate
-        inputs, target, weights = batch[1:]
+        inputs, target, weights = batch[1:4]
         if isinstance(self.members, Loop):
             torch.manual_seed(self.seed + batch.step)  # dropout must repeat after a resume
             mine = slice(self.trainer.global_rank % target.shape[1], None, self.trainer.world_size)
@@ -87,7 +90,9 @@ class MembersModule(LightningModule):
                 target[:, mine],
                 weights[:, mine] * self.trainer.world_size,
             )
-        outputs = self.members(inputs).float()
+            outputs = self.members(inputs).float()
+        else:
+            outputs = self.members(inputs, batch.columns).float()
         if self.svm_c and isinstance(self.members, Stack):
             losses = svm_objective(outputs, target, self.members.values[0], self.svm_c, weights)
         else:
