@@ -53,7 +53,7 @@ class Stack(nn.Module):
         super().__init__()
         self.names, self.values = list(state), nn.ParameterList(value.clone() for value in state.values())
         self.activation = ACTIVATIONS[template.activation] if isinstance(template, MLP) else torch.relu
-        self.few_units = isinstance(template, MLP) and max((*template.hidden, template.n_outputs)) <= MAX_ROWS
+        self.few_units = all(value.shape[1] <= MAX_ROWS for value in state.values())
 
     def forward(self, x: Tensor, columns: Tensor | None = None) -> Tensor:
         """`columns` is a contiguous copy of `x.mT`, with which a CPU is quicker."""
