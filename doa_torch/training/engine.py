@@ -1,6 +1,8 @@
 """One Lightning fit for a group of members, shared among the run's processes."""
 
-from collections.abc import Callable
+import gc
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -41,6 +43,17 @@ class _Advance(Callback):
         self.advance()
 
 
+@contextmanager
+def _collecting_cycles() -> Iterator[None]:
+    """A Trainer refers to itself, so finished ones would pile up with their batches until a full collection."""
+    gc.freeze()  # searching only the new objects takes milliseconds
+    try:
+        yield
+    finally:
+        gc.collect()
+        gc.unfreeze()
+
+
 @dataclass(frozen=True)
 class Engine:
     cluster: Cluster
@@ -48,6 +61,7 @@ class Engine:
     checkpoint_every_s: float = 30.0
     logger: Logger | None = None
 
+    @_collecting_cycles()
     def fit(self, group: Group, settings: ModelSettings) -> tuple[State, Tensor]:
         """The trained state, and the members' mean loss at each step.
 
