@@ -120,12 +120,13 @@ def save_tensors(path: Path, kind: str, tensors: Mapping[str, Tensor], values: M
         scratch.write_bytes(safetensors.torch.save(plain, {"doa_torch": json.dumps(header)}))
 
 
-def load_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, Any]]:
+def load_tensors(path: Path, kind: str, only: str | None = None) -> tuple[dict[str, Tensor], dict[str, Any]]:
+    """The whole file is checked, even if `only` names the one tensor to copy out of it."""
     remedy = "Copy it again from its source, or train again."
     try:
         with safetensors.safe_open(path, "pt") as file:
             header = json.loads(file.metadata()["doa_torch"])
-            tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
+            tensors = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         found, version, text, checksum = (
             header[key] for key in ("kind", "format_version", "values", "sha256")
         )
@@ -138,4 +139,4 @@ def load_tensors(path: Path, kind: str) -> tuple[dict[str, Tensor], dict[str, An
     require_version(path, kind, version)
     if checksum != _checksum(tensors, str(text)):
         raise InputError(f"{path} is damaged: its checksum does not match. {remedy}")
-    return tensors, json.loads(text)
+    return {name: tensors[name].clone() for name in ([only] if only else tensors)}, json.loads(text)

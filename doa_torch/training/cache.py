@@ -24,11 +24,12 @@ class Cache:
         name = digest([key, FORMAT_VERSIONS["cache entry"], __version__])
         return self.folder / name[:2] / f"{name}.safetensors"
 
-    def get(self, key: object, compute: Callable[[], Entry]) -> Entry:
+    def get(self, key: object, compute: Callable[[], Entry], only: str | None = None) -> Entry:
+        """With `only`, the other tensors may be left on disk."""
         path = self.path(key)
         if path.exists():
             with suppress(InputError):
-                return load_tensors(path, "cache entry")
+                return load_tensors(path, "cache entry", only)
             notify(f"The cache entry {path} is damaged, and is rebuilt.")
         entry = compute()
         try:

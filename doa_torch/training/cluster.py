@@ -11,6 +11,7 @@ from lightning import Fabric
 
 from doa_torch.errors import InputError, notices_to, notify, require_choice, require_integer
 from doa_torch.progress import progress_bar
+from doa_torch.training.heap import trim_heap
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -73,6 +74,7 @@ class Cluster:
                 failures.append(error)
                 return None, notices
             finally:
+                trim_heap()
                 advance()
 
         failures: list[InputError] = []

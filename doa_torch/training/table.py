@@ -19,6 +19,7 @@ from doa_torch.training.augment import RATES, varied_pieces
 from doa_torch.training.cache import Cache, Entry
 from doa_torch.training.cluster import Cluster
 from doa_torch.training.cohort import Cohort
+from doa_torch.training.heap import trim_heap
 
 MAX_COPIES = 4
 
@@ -55,7 +56,8 @@ class Table:
             self.entries[job] = number
 
         def prepare(job: tuple[int, int]) -> np.ndarray:
-            return cache.get(self._key(*job), lambda: self._compute(*job))[0]["quality"].numpy()
+            tensors, _ = cache.get(self._key(*job), lambda: self._compute(*job), only="quality")
+            return tensors["quality"].numpy()
 
         self.quality = cluster.share(prepare, jobs, "Computing features")
         self.paths = [cache.path(self._key(*job)) for job in jobs]
@@ -98,6 +100,7 @@ class Table:
         return dict(zip(("inputs", "quality", "signs"), map(torch.cat, zip(*parts)))), {}
 
     def read(self, entry: int, name: str = "inputs") -> Tensor:
+        trim_heap()  # every loop over recordings passes here
         if name == "inputs" and self.resident is not None:
             return self.resident[self.offsets[entry] : self.offsets[entry + 1]]
         return _mapped(self.paths[entry], name)
