@@ -1,5 +1,6 @@
 """The processes of a run, and how they share its work."""
 
+import atexit
 import contextvars
 import os
 from collections.abc import Callable, Sequence
@@ -16,6 +17,13 @@ from doa_torch.training.heap import trim_heap
 T = TypeVar("T")
 R = TypeVar("R")
 _LAUNCH_KEYS = ("accelerator", "devices", "num_nodes", "strategy")
+
+
+@atexit.register
+def _leave_process_group() -> None:
+    """Lightning does this for NCCL only. A gloo thread that outlives Python aborts a finished process."""
+    if torch.distributed.is_available() and torch.distributed.is_initialized():
+        torch.distributed.destroy_process_group()
 
 
 class Cluster:
