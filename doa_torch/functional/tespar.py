@@ -57,6 +57,7 @@ def _pair_counts(rows: Tensor, symbol_of: Tensor, n_symbols: int, lag: int) -> T
     del places, symbols  # with them, a block full of crossings would pass the stated memory
     counts = rows.new_zeros(len(rows), n_symbols, n_symbols)
     counts.view(-1).scatter_add_(0, cells.long(), same_row)
+    # As `nan_if_broken`, but without a second pass over a result that can be larger than the input.
     return counts.index_fill_(0, rows.detach().sum(-1).isfinite().logical_not_().nonzero()[:, 0], torch.nan)
 
 

@@ -100,7 +100,7 @@ class Table:
         return dict(zip(("inputs", "quality", "signs"), map(torch.cat, zip(*parts)))), {}
 
     def read(self, entry: int, name: str = "inputs") -> Tensor:
-        trim_heap()  # every loop over recordings passes here
+        trim_heap()  # callers read one recording after another
         if name == "inputs" and self.resident is not None:
             return self.resident[self.offsets[entry] : self.offsets[entry + 1]]
         return _mapped(self.paths[entry], name)
