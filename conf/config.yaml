@@ -8,6 +8,7 @@ defaults:
   - scheduler: cosine
   - loss: default
   - callbacks: none
+  - transforms: none
   - protocol: [bootstrap, cross_subject]
   - trainer: default
   - logger: none
@@ -17,8 +18,12 @@ defaults:
   - override hydra/hydra_logging: none
 
 seed: 0
+split_seed: null  # decides the folds alone; null to follow seed
 tasks: [induction, recovery]  # of induction, recovery, depth, index, and the columns of your label files
 targets: {}  # for such a column: {NAME: {kind: value|ordinal|classes, classes: [...], reach_s: 30}}
+multitask: false  # true: one model learns all tasks, each with its targets.NAME.weight and targets.NAME.loss
+covariates: []  # columns of the manifest or the label files that the model is told
+balance: null  # class, subject or dataset: each is drawn equally often
 sfreq: null  # Hz, to which all recordings are resampled; null for the lowest among them
 regions: five  # five, frontal, or your own: {name: [electrodes]}
 
@@ -48,8 +53,11 @@ model:
   keep: 1.0  # the best share of the members
   draw: all  # all, balanced or bootstrap
   per_class: null  # rows in a balanced draw; null for the size of the smallest class
-  scaling: each  # each input by its own spread, or shared
+  scaling: each  # each input by its own spread, or shared, or none
   context: null  # how many windows a row holds, for a member that takes sequences
+  dense: false  # true: the member gives an output for each window of the context, and each has a label
+  compile: false  # true: a module of your own is trained through torch.compile
+  encoder_weights: null  # for model=probe: a safetensors file of the encoder's state dict
   raw: false  # true: the member takes raw windows, as with features=none
   steps: 300  # unless trainer.max_epochs is set
   batch_size: 64
@@ -62,12 +70,16 @@ alarm:
   blocks: 0  # how many of the smoothing blocks the index's p_conscious sees; 0 for all
 
 pretrained: null  # shipped, or a run or model file to start from
+against: []  # for evaluate: columns of the label files, such as MOAA/S, that an index is ranked against too
+group_by: null  # for evaluate: a manifest's column, for each value of which scores are given; null for recorder
 freeze: []  # its parts that stay as they are: a head (main, alarm, awake), or a part of each member (layers.0)
 trust: []  # MODULE.CLASS of your own that it holds
 val: 0  # a share of each split's training subjects, or their names, for validation curves and callbacks
 robust: false  # the index removes steady lines, learns the faults of a theatre, and judges whether this is EEG at all
 augment_hours: 0  # of training EEG as other recorders might have given it
 validate: false  # score folds of the training patients, and leave the test data untouched
+metrics: {}  # torchmetrics of your own: {NAME: {_target_: CLASS}}
+keep_fold_models: false  # true: each fold's model goes into folds/
 study: null
 
 cache:
@@ -76,7 +88,7 @@ cache:
 memory_mb: 512  # a larger feature table is streamed from the cache
 workers: null  # null: one for each core, up to 8
 checkpoint_every_s: 30
-collective_timeout_min: 30  # how long a process waits for the others, except while they read or compute features
+collective_timeout_min: 30  # how long a process waits for the others to start, or to take a step together
 on_bad_file: stop  # or skip
 overwrite: false
 

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 from doa_torch.errors import InputError, Notice
 
 if TYPE_CHECKING:
-    from doa_torch import datasets, functional, metrics, nn
+    from doa_torch import datasets, functional, hooks, index, metrics, nn, protocols, transforms
     from doa_torch.cli.train import train
+    from doa_torch.cohort.results import CohortResults
+    from doa_torch.cohort.study import measure_cohort
     from doa_torch.datamodules.eeg import EEGDataModule
     from doa_torch.io.reading import read_recording
     from doa_torch.io.recording import Recording
@@ -16,43 +18,66 @@ if TYPE_CHECKING:
     from doa_torch.monitor.readings import Reading
     from doa_torch.pipeline.extraction import extract_features
     from doa_torch.pipeline.transformer import FeatureTransformer
+    from doa_torch.runs.cross_validation import cross_validate
+    from doa_torch.runs.foreign import score
+    from doa_torch.runs.frozen import evaluate
+    from doa_torch.runs.results import Results
     from doa_torch.tasks.classification import Classification
+    from doa_torch.tasks.multi import MultiTask
     from doa_torch.tasks.regression import Regression
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Classification",
+    "CohortResults",
     "EEGDataModule",
     "FeatureTransformer",
     "InputError",
     "Model",
     "Monitor",
+    "MultiTask",
     "Notice",
     "Reading",
     "Recording",
     "Regression",
+    "Results",
+    "cross_validate",
     "datasets",
+    "evaluate",
     "extract_features",
     "functional",
+    "hooks",
+    "index",
     "load_model",
+    "measure_cohort",
     "metrics",
     "nn",
+    "protocols",
     "read_recording",
+    "score",
     "train",
+    "transforms",
 ]
 
 # Loaded on first use, so that one layer costs torch alone and `--help` costs nothing.
 _HOMES = {
     "Classification": "tasks.classification",
+    "CohortResults": "cohort.results",
     "EEGDataModule": "datamodules.eeg",
     "FeatureTransformer": "pipeline.transformer",
     "Model": "monitor.model",
     "Monitor": "monitor.monitor",
+    "MultiTask": "tasks.multi",
     "Reading": "monitor.readings",
     "Recording": "io.recording",
     "Regression": "tasks.regression",
+    "Results": "runs.results",
+    "cross_validate": "runs.cross_validation",
+    "evaluate": "runs.frozen",
+    "score": "runs.foreign",
     "extract_features": "pipeline.extraction",
     "load_model": "monitor.model",
+    "measure_cohort": "cohort.study",
     "read_recording": "io.reading",
     "train": "cli.train",
 }

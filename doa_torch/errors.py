@@ -1,8 +1,10 @@
 """How doa_torch tells its user that something is wrong, or was decided for them."""
 
 import math
+import re
+import textwrap
 import warnings
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from importlib import import_module
@@ -11,6 +13,10 @@ from types import ModuleType
 
 class InputError(ValueError):
     """A file, argument or setting cannot be used. The message names it, the cause and the remedy."""
+
+
+class WriteError(InputError):
+    """A file cannot be written, which is no fault of any input."""
 
 
 class Notice(UserWarning):
@@ -35,6 +41,39 @@ def notices_to(listener: Callable[[str], None]) -> Iterator[None]:
         yield
     finally:
         _listener.reset(token)
+
+
+@contextmanager
+def each_notice_once() -> Iterator[None]:
+    """Pass a notice on only the first time. Several targets of one run have much to say in common."""
+    outer = _listener.get()
+    said = set()
+
+    def pass_on(message: str) -> None:
+        if message in said:
+            return
+        said.add(message)
+        if outer:
+            outer(message)
+        else:
+            warnings.warn(message, Notice, stacklevel=4)
+
+    with notices_to(pass_on):
+        yield
+
+
+def readable(name: object) -> str:
+    """A file's name as text that can be shown and stored, though its bytes do not fit the system's encoding."""
+    stored = str(name).encode("utf-8", "surrogateescape")
+    try:
+        return stored.decode("utf-8")
+    except UnicodeDecodeError:
+        return re.sub("[\udc80-\udcff]", lambda byte: chr(ord(byte[0]) & 255), str(name))  # as Latin-1
+
+
+def some_of(names: Iterable[str], width: int = 300) -> str:
+    """The names with commas between them, as many whole ones as fit."""
+    return textwrap.shorten(", ".join(names), width, placeholder=" and others")
 
 
 def require_integer(name: str, value: object, low: int, high: int | None = None) -> None:

@@ -16,9 +16,16 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from doa_torch.errors import InputError
+from doa_torch.errors import InputError, WriteError, readable
 
-FORMAT_VERSIONS = {"model": 2, "checkpoint": 2, "cache entry": 2, "run": 2, "task checkpoint": 1}
+FORMAT_VERSIONS = {
+    "settings": 1,
+    "model": 3,
+    "checkpoint": 2,
+    "cache entry": 3,
+    "run": 3,
+    "task checkpoint": 2,
+}
 
 
 def cache_home() -> Path:
@@ -37,8 +44,8 @@ def flattened(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, A
             yield f"{prefix}{key}", value
 
 
-def cannot_write(path: Path, error: OSError) -> InputError:
-    return InputError(
+def cannot_write(path: Path, error: OSError) -> WriteError:
+    return WriteError(
         f"Cannot write {path}: {error.strerror or error}. Free some space, or choose a folder you can write to."
     )
 
@@ -46,6 +53,9 @@ def cannot_write(path: Path, error: OSError) -> InputError:
 @contextmanager
 def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
     """Yield a scratch path that becomes `path` only if the block ends well."""
+    if path.is_char_device() or path.is_fifo():  # such as /dev/null, which a file must not take the place of
+        yield path
+        return
     scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -63,7 +73,7 @@ def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
 
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+        scratch.write_text(readable(text), encoding="utf-8")
 
 
 def as_text(value: object) -> object:
@@ -76,7 +86,8 @@ def as_text(value: object) -> object:
 
 
 def write_csv(path: Path, tables: pd.DataFrame | Iterable[pd.DataFrame]) -> None:
-    """Write a table, or the parts of one that is too large to hold."""
+    """Write a table, or the parts of one that is too large to hold. A .tsv file gets tabs."""
+    separator = "\t" if path.suffix.lower() == ".tsv" else ","
     with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         for number, table in enumerate([tables] if isinstance(tables, pd.DataFrame) else tables):
             words = {
@@ -84,7 +95,23 @@ def write_csv(path: Path, tables: pd.DataFrame | Iterable[pd.DataFrame]) -> None
                 for name in table.select_dtypes(exclude=["number", "bool"])
             }
             safe = table.assign(**words).rename(columns=as_text)
-            safe.to_csv(file, index=False, header=not number, lineterminator="\n")
+            safe.to_csv(file, sep=separator, index=False, header=not number, lineterminator="\n")
+
+
+def as_list(given: Any) -> list[Any]:
+    """For a setting that may be nothing, one value or several."""
+    if given is None or given is False:
+        return []
+    return list(given) if isinstance(given, list | tuple) else [given]
+
+
+def is_plain(value: object) -> bool:
+    """Whether a file can hold it as it is."""
+    try:
+        json.dumps(value)
+    except (TypeError, ValueError):
+        return False
+    return True
 
 
 def require_version(path: Path | str, kind: str, version: object) -> None:

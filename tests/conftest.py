@@ -12,8 +12,8 @@ import torch
 
 from doa_torch import train
 from doa_torch.cli.main import main
-from doa_torch.tasks.fitting import Training
-from tests.support import QUICK
+from doa_torch.runs import cross_validation
+from tests.support import QUICK, without_pages
 
 collect_ignore = ["kernels/pretend.py"]  # importing it changes torch for good
 hypothesis.settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
@@ -99,20 +99,21 @@ def depth_run(tmp_path_factory):
 
 
 @pytest.fixture
-def no_page(monkeypatch):
-    """Drawing the report is most of a tiny run's time."""
-    monkeypatch.setattr("doa_torch.report.run_page.write_page", lambda path, *_, **__: path.touch() or [])
+def no_page():
+    with without_pages():
+        yield
 
 
 @pytest.fixture
 def fits(monkeypatch):
-    """Every split that a run fits."""
-    found, fit = [], Training.fit
+    """The candidates of every fold that a run fits."""
+    found = []
+    fit_folds = cross_validation.fit_folds
 
     def noting(*arguments):
-        for group in fit(*arguments):
-            found.extend(group[0])
-            yield group
+        for candidates, curves in fit_folds(*arguments):
+            found.extend(candidates)
+            yield candidates, curves
 
-    monkeypatch.setattr(Training, "fit", noting)
+    monkeypatch.setattr(cross_validation, "fit_folds", noting)
     return found

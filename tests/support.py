@@ -4,6 +4,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import lightning as L
 import numpy as np
@@ -58,6 +59,11 @@ def fitted(task, data, max_epochs=1, **options):
 def noise(*shape, seed=0):
     """In microvolts, and as small as real EEG."""
     return np.random.default_rng(seed).normal(0, 15, shape).round(2)
+
+
+def without_pages():
+    """A context in which runs draw no report, which is most of a tiny run's time."""
+    return mock.patch("doa_torch.report.run_page.write_page", lambda path, *_, **__: path.touch() or [])
 
 
 def command(*words, **options):

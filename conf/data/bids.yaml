@@ -1,5 +1,6 @@
 _target_: doa_torch.datasets.BIDS
 root: null
+exclude: null  # entities of the recordings to leave out, as [acq-tms]
 channels: null  # these five are as in read_recording
 sfreq: null
 unit: null

@@ -1,5 +1,6 @@
 _target_: doa_torch.datasets.Folder
 root: null
+labels: null  # one table for all, with a column of subjects or a sheet for each
 sfreq: null  # these six are as in read_recording
 unit: null
 channels: null

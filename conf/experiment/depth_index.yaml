@@ -35,4 +35,4 @@ alarm:
   threshold: 0.6
 robust: true
 augment_hours: 110
-memory_mb: 768
+memory_mb: 1024

@@ -1,4 +1,4 @@
-# None of these depends on gain, or on anything above 47 Hz.
+# None of these depends on anything above 47 Hz, and only the last on gain.
 spectral_shape:
   _target_: doa_torch.nn.SpectralShape
   bands: [[0.5, 1], [1, 2], [2, 3], [3, 4], [4, 6], [6, 8], [8, 9], [9, 10], [10, 11], [11, 12], [12, 13.5], [13.5, 15],
@@ -17,3 +17,7 @@ tespar_s:
   n_symbols: 6
 spikiness:
   _target_: doa_torch.nn.Spikiness
+band_powers:  # anaesthesia is often much larger than waking EEG of the same shape
+  _target_: doa_torch.nn.BandPowers
+  bands: [[1, 4], [4, 8], [8, 13], [13, 20], [20, 30]]
+  log: true

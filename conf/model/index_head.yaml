@@ -4,7 +4,7 @@ member:
   activation: silu
 n_members: 8
 draw: bootstrap
-steps: 1500
+steps: 2000
 batch_size: 128
 lr: 0.005
 weight_decay: 0.6

@@ -1,3 +1,3 @@
 blocked:
-  _target_: doa_torch.evaluation.splitters.Blocked
+  _target_: doa_torch.protocols.Blocked
   n_blocks: 5

@@ -1,4 +1,4 @@
 bootstrap:
-  _target_: doa_torch.evaluation.splitters.Bootstrap
+  _target_: doa_torch.protocols.Bootstrap
   n_repeats: 50
   test_share: 0.3

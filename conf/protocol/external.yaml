@@ -1,2 +1,2 @@
 external:
-  _target_: doa_torch.evaluation.splitters.External
+  _target_: doa_torch.protocols.External

@@ -1,3 +1,3 @@
 half_split:
-  _target_: doa_torch.evaluation.splitters.HalfSplit
+  _target_: doa_torch.protocols.HalfSplit
   test_share: 0.5

@@ -1,46 +1,43 @@
 """From a config to a job: import what it names, and bind the arguments."""
 
+import hashlib
 import inspect
-import shlex
-import sys
+from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import safetensors.torch
 import torch
 
 from doa_torch.cli.arguments import imported
-from doa_torch.datamodules.targets.column import arguments_for
-from doa_torch.errors import InputError, require_integer
-from doa_torch.monitor.model import Model
-from doa_torch.monitor.model_file import load_models, model_path
-from doa_torch.pipeline.specs import is_ours, trusting
-from doa_torch.runs.folder import stored_config
-from doa_torch.runs.job import Job, listed, require_keys
-from doa_torch.runs.migration import moved
-from doa_torch.runs.pretrained import config_of
-from doa_torch.storage import flattened
-from doa_torch.tasks.options import Options
+from doa_torch.errors import InputError
+from doa_torch.monitor.model import load_models
+from doa_torch.monitor.model_file import model_path
+from doa_torch.nn import Probe
+from doa_torch.pipeline.specs import Trusted, is_ours, name_of, trusting
+from doa_torch.protocols import Protocol
+from doa_torch.runs.folder import kept_defaults, stored_config
+from doa_torch.runs.job import Job, require_keys
+from doa_torch.runs.migration import with_moves
+from doa_torch.runs.pretrained import adopted, is_under
+from doa_torch.runs.provenance import Invocation, chosen_by
+from doa_torch.storage import as_list, flattened
+from doa_torch.users_code import code_digest, is_users
 
 _TRAINING_KEYS = (
-    "model",
-    "optimizer",
-    "scheduler",
-    "loss",
-    "callbacks",
-    "freeze",
-    "val",
-    "validate",
-    "trainer.max_epochs",
+    *("model", "optimizer", "scheduler", "loss", "callbacks", "freeze"),
+    *("transforms", "balance"),
+    *("val", "validate", "keep_fold_models", "trainer.max_epochs"),
 )
 
 
 def _target(key: str, spec: object) -> Any:
-    if not isinstance(spec, dict) or "_target_" not in spec:
+    if not isinstance(spec, dict) or not spec.get("_target_"):
         raise InputError(
             f"{key} must name a class or function under _target_, got {spec!r}. Choose an option of its group."
         )
-    return imported(f"{key}: {spec['_target_']}", moved(str(spec["_target_"])))
+    return imported(f"{key}: {spec['_target_']}", spec["_target_"])
 
 
 def _bound(key: str, spec: dict[str, Any]) -> partial[Any]:
@@ -58,92 +55,167 @@ def _bound(key: str, spec: dict[str, Any]) -> partial[Any]:
 
 
 def _optional(config: dict[str, Any], key: str) -> partial[Any] | None:
-    return _bound(key, config[key]) if config.get(key) else None
+    if not config.get(key):
+        return None
+    return _bound(key, config[key])
 
 
-def _options(config: dict[str, Any]) -> Options:
-    epochs = config["trainer"].get("max_epochs") if isinstance(config["trainer"], dict) else None
-    if epochs is not None:
-        require_integer("trainer.max_epochs", epochs, 1)
-    return Options(
-        _bound("optimizer", config.get("optimizer", {})),
-        _optional(config, "scheduler"),
-        _optional(config, "loss"),
-        [_bound(f"callbacks.{name}", spec) for name, spec in (config.get("callbacks") or {}).items()],
-        [str(part) for part in listed(config["freeze"])],
-        epochs,
-    )
+def _made(config: dict[str, Any], section: str) -> dict[str, Any]:
+    """The objects of a section that has a name for each."""
+    specs = config.get(section) or {}
+    if not isinstance(specs, dict):
+        raise InputError(
+            f"{section} must have a name for each, as in +{section}.NAME._target_=CLASS; got {specs!r}."
+        )
+    objects = {}
+    for name, spec in specs.items():
+        try:
+            objects[name] = _bound(f"{section}.{name}", spec)()
+        except InputError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise InputError(f"{section}.{name}: {error}. Correct its keys.") from error
+    return objects
 
 
-def _overridden(command: str) -> list[str]:
-    return [word.partition("=")[0].lstrip("+~") for word in shlex.split(command) if "=" in word]
-
-
-def _under(key: str, others: Any) -> bool:
-    return any(f"{key}.".startswith(f"{other}.") for other in others)
-
-
-def _adopted(config: dict[str, Any], command: str, models: dict[str, Model]) -> dict[str, Any]:
-    """The config with what the pretrained model decides. An override that would be lost is refused."""
-    decided, overridden = config_of(next(iter(models.values()))), _overridden(command)
-    given = dict(flattened({key: config.get(key) for key in decided}))
-    fixed = dict(flattened(decided))
-    for key in given.keys() | fixed.keys():
-        if _under(key, set(overridden) - {"model"}) and given.get(key) != fixed.get(key):
-            if key in ("alarm.threshold", "alarm.hold_s"):
-                decided["alarm"][key.removeprefix("alarm.")] = given[key]
-            elif not key.startswith("model.") or _under(key, [f"model.{name}" for name in decided["model"]]):
-                raise InputError(
-                    f"{key} is {fixed.get(key, 'not set')} in the pretrained model, and cannot be changed. "
-                    "Leave that override out."
-                )
-    decided["model"] = config["model"] | decided["model"]
-    columns = {task: arguments_for(model.output) for task, model in models.items()}
-    targets = {
-        task: config["targets"].get(task, {})
-        | {key: list(value) if isinstance(value, tuple) else value for key, value in own.items()}
-        for task, own in columns.items()
-        if own
+def _loss(path: str, spec: Any) -> Any:
+    if not spec:
+        return None
+    loss = _bound(path, spec)
+    weights = {
+        key: torch.tensor(value).float()
+        for key, value in loss.keywords.items()
+        if key.endswith("weight") and isinstance(value, list)
     }
-    return config | decided | {"tasks": list(models), "targets": config["targets"] | targets}
+    if inspect.isclass(loss.func):
+        return loss(**weights)
+    return partial(loss, **weights)
 
 
-def build_job(config: dict[str, Any], folder: Path, command: str) -> Job:
-    sys.path += [str(Path.cwd())] * (str(Path.cwd()) not in sys.path)  # for a user's own module
-    config = stored_config(folder, command, config)
+def _losses(config: dict[str, Any]) -> dict[str, Any]:
+    targets = config["targets"] if isinstance(config["targets"], dict) else {}
+    specs = {name: given.get("loss") for name, given in targets.items() if isinstance(given, dict)}
+    return {name: _loss(f"targets.{name}.loss", spec) for name, spec in specs.items() if spec}
+
+
+def _transforms(config: dict[str, Any]) -> list[Any]:
+    """A class is built, and a function is called with the batch."""
+    if not isinstance(specs := config["transforms"], dict):
+        raise InputError(
+            f"transforms must have a name for each, as in +transforms.NAME._target_=CLASS; got {specs!r}."
+        )
+    bound = [_bound(f"transforms.{name}", spec) for name, spec in specs.items()]
+    return [transform() if inspect.isclass(transform.func) else transform for transform in bound]
+
+
+def _encoder_weights(config: dict[str, Any]) -> dict[str, torch.Tensor] | None:
+    if config["pretrained"] is not None or not (path := config["model"].get("encoder_weights")):
+        return None
+    try:
+        return safetensors.torch.load_file(Path(str(path)).expanduser())
+    except (OSError, safetensors.SafetensorError) as error:
+        raise InputError(
+            f"model.encoder_weights: {path} is missing, or is no safetensors file. A pickle is never opened. Write it "
+            "with safetensors.torch.save_file(encoder.state_dict(), path)."
+        ) from error
+
+
+def _scheduler(config: dict[str, Any]) -> partial[Any] | None:
+    scheduler = _optional(config, "scheduler")
+    if scheduler and "total_iters" in inspect.signature(scheduler).parameters:
+        # torch's default is a few steps. Without a value, the task fills in the whole fit.
+        return partial(scheduler, total_iters=scheduler.keywords.get("total_iters"))
+    return scheduler
+
+
+def _protocols(config: dict[str, Any]) -> list[Protocol]:
+    protocols = _made(config, "protocol")
+    for name, protocol in protocols.items():
+        if not isinstance(protocol, Protocol):
+            raise InputError(f"protocol.{name} must be a subclass of doa_torch.protocols.Protocol.")
+    return list(protocols.values())
+
+
+def _trusted(config: dict[str, Any]) -> Trusted:
+    """Whatever the user's own config names."""
     specs = {f"features.{name}": spec for name, spec in (config.get("features") or {}).items()}
     specs["model.member"] = config["model"].get("member") if isinstance(config["model"], dict) else None
-    targets = {key: _target(key, spec) for key, spec in specs.items()}
+    if isinstance(member := specs["model.member"], dict) and member.get("_target_") == name_of(Probe):
+        specs["model.member.encoder"] = member.get("encoder")
+    classes = {key: _target(key, spec) for key, spec in specs.items()}
     trusted = {
-        specs[key]["_target_"]: one for key, one in targets.items() if not is_ours(specs[key]["_target_"])
+        specs[key]["_target_"]: cls for key, cls in classes.items() if not is_ours(specs[key]["_target_"])
     }
-    trusted |= trusting(imported(f"trust: {name}", name) for name in listed(config["trust"]))
-    models = {}
-    if (source := config["pretrained"]) is not None:
-        path = model_path(None if source == "shipped" else str(source))
-        with torch.random.fork_rng(devices=[]):
-            models = {model.task: model for model in load_models(path, trusted, listed(config["tasks"]))}
-        config = _adopted(config, command, models)
-    elif (
-        config["model"].get("raw")
-        and config.get("features")
-        and any(_under(key, ["features"]) for key in _overridden(command))
-    ):
+    return trusted | dict(trusting(imported(f"trust: {name}", name) for name in as_list(config["trust"])))
+
+
+def _users_code(config: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """What the results rest on, with its digest."""
+    named = [
+        str(value)
+        for key, value in flattened(config)
+        if key.endswith("_target_") and not key.startswith("logger")
+    ]
+    for name in dict.fromkeys([*named, *as_list(config["trust"])]):
+        if is_users(code := imported(name, name)):
+            yield name, code_digest(code)
+
+
+def _require_features_used(config: dict[str, Any], overridden: list[str]) -> None:
+    names_features = any(is_under(key, ["features"]) for key in overridden)
+    if config["model"].get("raw") and config.get("features") and names_features:
         raise InputError("This model takes raw windows, so features would go unused. Leave them out.")
-    job = Job(
-        config,
-        folder,
-        command,
-        _bound("data", config["data"]),
-        [_bound(f"protocol.{name}", spec)() for name, spec in config.get("protocol", {}).items()],
-        _options(config),
-        _optional(config, "study"),
-        _optional(config, "logger"),
-        trusted,
-        models,
-    )
-    if not job.trains and (unused := [key for key in _overridden(command) if _under(key, _TRAINING_KEYS)]):
+
+
+def _require_no_training_keys(overridden: list[str]) -> None:
+    if unused := [key for key in overridden if is_under(key, _TRAINING_KEYS)]:
         raise InputError(
             f"{unused[0]} is about training, and this run only scores a model. Leave it out, or use train."
         )
+
+
+def build_job(given: dict[str, Any], folder: Path, invocation: Invocation) -> Job:
+    given = with_moves(given)
+    overridden = list(chosen_by(invocation["overrides"]))
+    stored = stored_config(folder, invocation, given)
+    config = stored or given
+    trusted = _trusted(config)
+    models = {}
+    if (source := config["pretrained"]) is not None:
+        path = model_path(None if source == "shipped" else str(source))
+        models = {model.task: model for model in load_models(path, trusted, as_list(config["tasks"]))}
+        given = adopted(given, overridden, models)
+        config = stored or given
+    else:
+        _require_features_used(config, overridden)
+    training = {
+        "optimizer": _bound("optimizer", config.get("optimizer", {})),
+        "scheduler": _scheduler(config),
+        "loss": _loss("loss", config.get("loss")),
+    }
+    code = dict(_users_code(config))
+    if (encoder_weights := _encoder_weights(config)) is not None:
+        weights_digest = hashlib.sha256(safetensors.torch.save(encoder_weights))
+        code["model.encoder_weights"] = weights_digest.hexdigest()[:16]
+    job = Job(
+        config,
+        folder,
+        invocation,
+        dataset=_bound("data", config["data"]),
+        protocols=_protocols(config),
+        training=training,
+        losses=_losses(config),
+        transforms=_transforms(config),
+        encoder_weights=encoder_weights,
+        callbacks=list(_made(config, "callbacks").values()),
+        metrics=_made(config, "metrics"),
+        study=_optional(config, "study"),
+        logger=_optional(config, "logger"),
+        trusted=trusted,
+        pretrained=models,
+        code=code,
+        warnings=kept_defaults(config, given),
+    )
+    if not job.trained_protocols:
+        _require_no_training_keys(overridden)
     return job

@@ -11,39 +11,52 @@ from rich.panel import Panel
 from rich.text import Text
 
 from doa_torch.cli.messages import printable
-from doa_torch.monitor.outputs import Output
 from doa_torch.monitor.readings import MEANINGS, Reading
+from doa_torch.targets.outputs import Output
 
-_TREND_ROWS, _TREND_HEIGHT = 600, 5
+_TREND_ROWS = 600
+_TREND_HEIGHT = 5
 _BLOCKS = " ▁▂▃▄▅▆▇█"
+
+
+def _prediction(value: object) -> str:
+    if value is None:
+        return "nan"
+    if isinstance(value, float):
+        return f"{value:.3g}"
+    return str(value)
 
 
 def _values(reading: Reading, output: Output) -> str:
     given = {"index": f"{reading.index:.0f}", "p_conscious": f"{reading.p_conscious:.2f}"}
     for name in output.extra_columns:
-        own = reading.prediction
-        given[name] = f"{own:.3g}" if isinstance(own, float) else "nan" if own is None else str(own)
-    return (
-        printable("  ".join(f"{name} {value}" for name, value in given.items() if value != "nan"))
-        or "no reading"
-    )
+        given[name] = _prediction(reading.predictions[name])
+    known = [f"{name} {value}" for name, value in given.items() if value != "nan"]
+    return printable("  ".join(known)) or "no reading"
 
 
 def _measures(reading: Reading) -> str:
-    given = {"sr": (100 * reading.sr, "%"), "sef95": (reading.sef95, " Hz"), "emg": (reading.emg, " dB")}
-    return "".join(f"  {name} {value:.0f}{unit}" for name, (value, unit) in given.items() if value == value)
+    given = [("sr", 100 * reading.sr, "%"), ("sef95", reading.sef95, " Hz"), ("emg", reading.emg, " dB")]
+    return "".join(f"  {name} {value:.0f}{unit}" for name, value, unit in given if not math.isnan(value))
 
 
 def _line(reading: Reading, output: Output) -> str:
-    alarms = "  ALARM" * reading.alarm + "  TECHNICAL ALARM" * reading.technical_alarm
-    return f"{_clock(reading.time_s)}  {_values(reading, output)}  {_quality(reading)}{_measures(reading)}{alarms}"
+    line = f"{_clock(reading.time_s)}  {_values(reading, output)}  {_quality(reading)}{_measures(reading)}"
+    if reading.alarm:
+        line += "  ALARM"
+    if reading.technical_alarm:
+        line += "  TECHNICAL ALARM"
+    return line
 
 
 def _alarms(reading: Reading) -> list[Text]:
-    cause = "strong muscle activity" if reading.quality == "ok" else "no trustworthy reading"
-    waking = [Text(" ALARM: returning toward consciousness ", "bold reverse red")] * reading.alarm
-    technical = [Text(f" TECHNICAL ALARM: {cause} ", "bold reverse yellow")] * reading.technical_alarm
-    return waking + technical or [Text("no alarm", "dim")]
+    alarms = []
+    if reading.alarm:
+        alarms.append(Text(" ALARM: returning toward consciousness ", "bold reverse red"))
+    if reading.technical_alarm:
+        cause = "strong muscle activity" if reading.quality == "ok" else "no trustworthy reading"
+        alarms.append(Text(f" TECHNICAL ALARM: {cause} ", "bold reverse yellow"))
+    return alarms or [Text("no alarm", "dim")]
 
 
 def _clock(time_s: float) -> str:
@@ -51,15 +64,24 @@ def _clock(time_s: float) -> str:
 
 
 def _quality(reading: Reading) -> str:
-    return "SIGNAL LOST" if reading.quality == "missing" else f"quality {reading.quality}"
+    if reading.quality == "missing":
+        return "SIGNAL LOST"
+    return f"quality {reading.quality}"
+
+
+def _level(reading: Reading) -> float:
+    """The height of a bar, from 0 to 100: the first of these that the model gives."""
+    for value, scale in ((reading.index, 1), (reading.p_conscious, 100), (reading.depth, 20)):
+        # A user's own column called depth may hold words, which have no height.
+        if isinstance(value, int | float) and not math.isnan(value):
+            return scale * value
+    return 0
 
 
 def _trend(history: list[Reading], width: int) -> Text:
     step = math.ceil(_TREND_ROWS / width)
-    levels = [
-        next((v for v in (r.index, 100 * r.p_conscious, 20 * r.depth) if v == v), 0)
-        for r in history[::-1][::step][::-1]
-    ]
+    newest_first = history[::-step]  # so that the last bar is always the present
+    levels = [_level(reading) for reading in reversed(newest_first)]
     lines = []
     for row in reversed(range(_TREND_HEIGHT)):
         bars = (_BLOCKS[min(8, max(0, round(8 * (level * _TREND_HEIGHT / 100 - row))))] for level in levels)
@@ -75,7 +97,9 @@ def _panel(title: str, output: Output, history: list[Reading], width: int) -> Pa
     parts = [Text("Waiting for EEG")]
     if history:
         now = history[-1]
-        state = _quality(now) + (f": {MEANINGS[now.quality]}" if now.quality in MEANINGS else "")
+        state = _quality(now)
+        if now.quality in MEANINGS:
+            state += f": {MEANINGS[now.quality]}"
         parts = [
             Text(f"{_clock(now.time_s)}  {_values(now, output)}{_measures(now)}", "bold"),
             Text(state, "green" if now.quality == "ok" else "bold reverse yellow"),

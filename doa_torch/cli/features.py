@@ -1,44 +1,64 @@
 """doa-torch features: one tidy table for many recordings."""
 
+import re
 from argparse import Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import pandas as pd
 
-from doa_torch.cli.arguments import imported, recording_from, require_output
-from doa_torch.cli.messages import say
+from doa_torch.cli.arguments import flags_of, imported
+from doa_torch.cli.messages import printable, say
+from doa_torch.cli.sources import sources_of
 from doa_torch.errors import InputError, notify, require_choice
+from doa_torch.io.output_gate import TABLE, require_output
 from doa_torch.monitor.model import load_model
 from doa_torch.pipeline.extraction import extract_features
-from doa_torch.pipeline.features import LAYERS
+from doa_torch.pipeline.features import LAYERS, by_column
 from doa_torch.progress import progress_bar
+from doa_torch.settings_file import beside, described_model, new_record, require_settings_file, write_beside
 from doa_torch.storage import write_csv
 
 
+def _feature(name: str) -> Any:
+    if "." in name:
+        return imported(f"--features {name}", name)
+    require_choice("each of --features", name, [*LAYERS, "or MODULE.NAME of your own"])
+    return name
+
+
+def chosen_features(names: Sequence[str]) -> dict[str, Any]:
+    """What --features names, by column. That is the name as it was typed, since a wrapper may carry another."""
+    return by_column((re.split("[.:]", name)[-1], _feature(name)) for name in names or [""])
+
+
 def run(args: Namespace) -> int:
-    require_output("--out", args.out, args.recordings)
-    for name in args.features or [None]:
-        if "." not in str(name):
-            require_choice("each of --features", name, [*LAYERS, "or MODULE.NAME of your own"])
-    features = [imported(f"--features {name}", name) if "." in name else name for name in args.features]
+    sources = sources_of(args, args.recordings)
+    inputs = [*args.recordings, args.model, *(file for source in sources for file in source.files)]
+    require_output("--out", args.out, inputs, TABLE)
+    require_settings_file(beside(args.out))
+    features = chosen_features(args.features)
     options = {
         key: getattr(args, key)
         for key in ("length_s", "step_s", "low", "high", "notch", "resample", "order", "delay")
     }
     model = load_model(args.model) if args.model else None
-    sizes, rates = [], set()
+    measured = []
+    sizes = []
+    rates = set()
 
     def tables() -> Iterator[pd.DataFrame]:
-        with progress_bar("Measuring", len(args.recordings)) as advance:
-            for path in args.recordings:
+        with progress_bar("Measuring", len(sources)) as advance:
+            for source in sources:
                 try:
-                    table = extract_features(recording_from(args, path), features, model=model, **options)
+                    table = extract_features(source.open(), features, model=model, **options)
                 except InputError as error:
-                    message = str(error) if str(error).startswith(str(path)) else f"{path}: {error}"
-                    if len(args.recordings) == 1:
+                    message = source.named(error)
+                    if len(sources) == 1:
                         raise InputError(message) from error
                     say(f"error: {message}")
                 else:
+                    measured.append(source.path)
                     sizes.append(len(table))
                     rates.add(table.sfreq[0])
                     yield table
@@ -47,7 +67,11 @@ def run(args: Namespace) -> int:
             raise InputError(f"No recording could be measured, so {args.out} is not written.")
 
     write_csv(args.out, tables())
+    lender = None if model is None else described_model(model)
+    write_beside(args.out, new_record("features", flags_of(args), lender, measured))
     if len(rates) > 1:
         notify("The recordings differ in rate, and PE depends on the rate. Pass --resample to compare them.")
-    print(f"Wrote {sum(sizes)} rows from {len(sizes)} of {len(args.recordings)} recording(s) to {args.out}.")
-    return int(len(sizes) < len(args.recordings))
+    print(
+        printable(f"Wrote {sum(sizes)} rows from {len(sizes)} of {len(sources)} recording(s) to {args.out}.")
+    )
+    return int(len(sizes) < len(sources))

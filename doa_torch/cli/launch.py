@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from doa_torch.errors import InputError
-from doa_torch.runs.provenance import read_provenance
+from doa_torch.runs.provenance import Invocation, read_provenance
 from doa_torch.runs.slurm import srun_tasks
 from doa_torch.stopping import STOPPED, Stopped, stopping_on_sigterm
 
@@ -44,18 +44,19 @@ def _run_workers(order: Path) -> int:
 
 
 @stopping_on_sigterm()
-def launch(config: dict[str, Any], folder: Path, command: str) -> dict[str, Any] | None:
+def launch(config: dict[str, Any], folder: Path, invocation: Invocation) -> dict[str, Any] | None:
     """The run's provenance, in its first process."""
     if not isinstance(config["trainer"], dict) or not _needs_workers(config["trainer"]):
         from doa_torch.cli.worker import carry_out  # loads Lightning
 
-        return carry_out(config, folder, command)
+        return carry_out(config, folder, invocation)
     with tempfile.TemporaryDirectory() as scratch:
         order = Path(scratch) / "job.json"
-        order.write_text(json.dumps([config, str(folder), command]), "utf-8")
+        order.write_text(json.dumps([config, str(folder), invocation]), "utf-8")
         code = _run_workers(order)
-        for message in sorted(Path(scratch).glob("*.error")):  # the first
-            raise InputError(message.read_text("utf-8"))
+        # The messages are named by their time, and the first gives the cause.
+        if messages := sorted(Path(scratch).glob("*.error")):
+            raise InputError(messages[0].read_text("utf-8"))
         if code == STOPPED or any(Path(scratch).glob("*.stopped")):
             raise Stopped
     if code:
@@ -63,4 +64,6 @@ def launch(config: dict[str, Any], folder: Path, command: str) -> dict[str, Any]
             f"A worker process died without a word (exit status {code}), as when the system kills one for lack of "
             f"memory. Run the same command with hydra.run.dir={folder} to resume."
         )
-    return read_provenance(folder) if is_first_process() else None
+    if not is_first_process():
+        return None
+    return read_provenance(folder)

@@ -8,8 +8,6 @@ from hydra.errors import HydraException, MissingConfigException, OverrideParseEx
 
 from doa_torch.errors import InputError, import_extra
 
-_PACKAGED = Path(__file__).parents[1] / "conf"
-CONF = _PACKAGED if _PACKAGED.is_dir() else Path(__file__).parents[2] / "conf"  # a wheel, or a checkout
 _PATH_KEYS = re.compile(r"data\.(\w+\.)?(root|path)|cache\.dir|hydra\.(run|sweep)\.dir|pretrained")
 _JOINED = re.compile(r"data=(\w+(?:\+\w+)+|\[\w+(?:, ?\w+)*\])")
 _EXTRAS = {
@@ -21,7 +19,8 @@ _EXTRAS = {
 
 
 def quoted(key: str, path: str) -> str:
-    escaped = re.sub(r"(\\*)('|$)", lambda found: 2 * found[1] + "\\'" * bool(found[2]), path)
+    # In Hydra's quotes, backslashes are doubled only before a quote, the closing one included.
+    escaped = re.sub(r"\\+(?='|$)", lambda backslashes: 2 * backslashes[0], path).replace("'", "\\'")
     return f"{key}='{escaped}'"
 
 
@@ -45,21 +44,23 @@ def _joined(word: str) -> list[str]:
     if not (match := _JOINED.fullmatch(word)):
         return [word]
     parts = re.findall(r"\w+", match[1])
-    names = [
-        f"{part}{parts[: place + 1].count(part) if part in parts[:place] else ''}"
-        for place, part in enumerate(parts)
-    ]
-    return (
-        [f"data={parts[0]}"]
-        if len(parts) == 1
-        else ["data=joined", *(f"+data@data.{name}={part}" for name, part in zip(names, parts))]
-    )
+    if len(parts) == 1:
+        return [f"data={parts[0]}"]
+    words = ["data=joined"]
+    for place, part in enumerate(parts):
+        name = part
+        if n_before := parts[:place].count(part):
+            name += str(n_before + 1)
+        words.append(f"+data@data.{name}={part}")
+    return words
 
 
 def prepared(command: str, words: Sequence[str]) -> list[str]:
     """The overrides for Hydra, after the defaults that this command or a pretrained model brings."""
     given = dict(word.split("=", 1) for word in words if "=" in word)
-    defaults = {"experiment": "pretrained"} if given.get("pretrained", "null") != "null" else {}
+    defaults = {}
+    if given.get("pretrained", "null") != "null":
+        defaults = {"experiment": "pretrained"}
     if command == "evaluate":
         if given.get("protocol", "external") != "external":
             raise InputError(
@@ -85,12 +86,10 @@ def explained(error: Exception) -> InputError:
             "brackets, = or ~ needs two pairs of quotes: \"key='the value'\"."
         )
     if isinstance(error, MissingConfigException):
-        options = (
-            f" Choose from: {', '.join(error.options)}."
-            if error.options
-            else " Check the name, and --config-dir."
-        )
-        return InputError(f"There is no config {error.missing_cfg_file}.{options}")
+        advice = "Check the name, and --config-dir."
+        if error.options:
+            advice = f"Choose from: {', '.join(error.options)}."
+        return InputError(f"There is no config {error.missing_cfg_file}. {advice}")
     if key := re.match(r"Could not override '([^']*)'", lines[0]):
         return InputError(
             f"There is no key {key[1]} in this config. Check its spelling; `doa-torch train --cfg job` with your other "
@@ -100,9 +99,7 @@ def explained(error: Exception) -> InputError:
         return InputError(
             f"{lines[0]}. To sweep, add -m; for a list, write key=[a,b]; for text, \"key='a,b'\"."
         )
-    cause = (
-        f" ({str(error.__cause__).splitlines()[0]})"
-        if isinstance(error, HydraException) and str(error.__cause__ or "")
-        else ""
-    )
+    cause = ""
+    if isinstance(error, HydraException) and str(error.__cause__ or ""):
+        cause = f" ({str(error.__cause__).splitlines()[0]})"
     return InputError(f"The config cannot be used: {' '.join(lines[:2]).rstrip('.')}{cause}. Correct it.")

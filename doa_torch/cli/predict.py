@@ -3,83 +3,105 @@
 from argparse import Namespace
 from collections import Counter
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from doa_torch.cli.arguments import model_from, recording_from, require_output
+from doa_torch.cli.arguments import covariates_from, flags_of, model_from
 from doa_torch.cli.messages import printable, say
-from doa_torch.datasets.folder import bare_name, find_recordings
-from doa_torch.errors import InputError, notify
-from doa_torch.io.folders import is_one_recording
+from doa_torch.cli.sources import GivenRecording, is_data_set, sources_of
+from doa_torch.datasets.folder import bare_name
+from doa_torch.errors import InputError
+from doa_torch.io.output_gate import PAGE, TABLE, require_output_folder, require_outputs
 from doa_torch.monitor.model import Model
 from doa_torch.monitor.readings import rounded, summary
+from doa_torch.monitor.watch import alarm_of
+from doa_torch.settings_file import beside, described_model, new_record, require_settings_file, write_beside
 from doa_torch.storage import write_csv
 
 
-def _predict(args: Namespace, model: Model, path: Path, out: Path, report: Path | None) -> None:
-    recording = recording_from(args, path)
-    table = model.predict(recording, alarm_threshold=args.alarm_threshold, alarm_hold_s=args.alarm_hold_s)
-    write_csv(out, rounded(table, model.output))
-    print(printable(f"Wrote {len(table)} rows to {out}."), *summary(table, model.output), sep="\n")
-    if report:
+class _Request(NamedTuple):
+    source: GivenRecording
+    out: Path
+    report: Path | None
+
+
+def _record(args: Namespace, model: Model, source: GivenRecording) -> dict[str, Any]:
+    alarm = alarm_of(model, args.alarm_threshold, args.alarm_hold_s)
+    settings = flags_of(args) | {"alarm_threshold": alarm.threshold, "alarm_hold_s": alarm.hold_s}
+    return new_record("predict", settings, described_model(model), [source.path])
+
+
+def _predict(args: Namespace, model: Model, request: _Request) -> None:
+    recording = request.source.open()
+    names = model.covariate_names
+    covariates = request.source.lacks(names) | covariates_from(args) | request.source.covariates(names)
+    table = model.predict(
+        recording, covariates=covariates, alarm_threshold=args.alarm_threshold, alarm_hold_s=args.alarm_hold_s
+    )
+    write_csv(request.out, rounded(table, model.output))
+    write_beside(request.out, _record(args, model, request.source))
+    print(printable(f"Wrote {len(table)} rows to {request.out}."), *summary(table, model.output), sep="\n")
+    if request.report:
         from doa_torch.report.recording_page import write_recording_page  # matplotlib is slow to load
 
-        write_recording_page(report, recording, table, model)
-        print(printable(f"Report: {report}"))
+        write_recording_page(request.report, recording, table, model)
+        print(printable(f"Report: {request.report}"))
 
 
-def _output_names(paths: list[Path], out: Path) -> dict[Path, str]:
+def _output_names(sources: list[GivenRecording]) -> list[str]:
     """Each recording's name without its ending, with as much more of its path as tells it from the others."""
-    found: dict[Path, Path] = {}
-    for path in paths:
-        recordings, beside = ([path], []) if is_one_recording(path) else find_recordings(path, skip=out)
-        found |= {
-            one: Path(one.resolve().name if one.is_dir() else one.name)
-            if one == path
-            else one.relative_to(path)
-            for one in recordings
-        }
-        if beside:
-            notify(
-                f"{path}: {len(beside)} text file(s) beside other formats are left out. Name them if they are EEG."
-            )
-    names = {path: bare_name(path, name).as_posix() for path, name in found.items()}
-    for longer in (
-        lambda path: found[path].as_posix(),
-        lambda path: path.resolve().as_posix().strip("/").replace(":", ""),
-    ):
-        counts = Counter(name.casefold() for name in names.values())
-        names = {path: name if counts[name.casefold()] == 1 else longer(path) for path, name in names.items()}
+    names = [bare_name(source.path, source.name).as_posix() for source in sources]
+    with_endings = [source.name.as_posix() for source in sources]
+    whole_paths = [source.path.resolve().as_posix().strip("/").replace(":", "") for source in sources]
+    for longer_names in (with_endings, whole_paths):
+        counts = Counter(name.casefold() for name in names)
+        names = [
+            name if counts[name.casefold()] == 1 else longer for name, longer in zip(names, longer_names)
+        ]
     return names
 
 
-def _predict_many(args: Namespace) -> int:
-    for flag, folder, ending in (("--out", args.out, ".csv"), ("--report", args.report, ".html")):
-        if folder and (folder.is_file() or (folder.suffix.lower() == ending and not folder.is_dir())):
-            raise InputError(f"{flag} {folder} is one file, and each recording gets its own. Name a folder.")
-    names = _output_names(args.recording, args.out)
-    for name in names.values():
-        require_output(
-            "--out", args.out / f"{name}.csv", [path for path in names if path.suffix.lower() == ".csv"]
-        )
-    model, n_done = model_from(args), 0
-    for path, name in names.items():
+def _requests_in_folders(args: Namespace, sources: list[GivenRecording]) -> list[_Request]:
+    require_output_folder("--out", args.out)
+    require_output_folder("--report", args.report)
+    return [
+        _Request(source, args.out / f"{name}.csv", args.report and args.report / f"{name}.html")
+        for source, name in zip(sources, _output_names(sources))
+    ]
+
+
+def _predict_many(args: Namespace, model: Model, requests: list[_Request]) -> int:
+    n_done = 0
+    for request in requests:
         try:
-            _predict(
-                args, model, path, args.out / f"{name}.csv", args.report and args.report / f"{name}.html"
-            )
+            _predict(args, model, request)
             n_done += 1
         except InputError as error:
-            say(f"error: {error}" if str(error).startswith(str(path)) else f"error: {path}: {error}")
-    print(f"Done: {n_done} of {len(names)} recording(s).")
-    return int(n_done < len(names))
+            say(f"error: {request.source.named(error)}")
+    print(f"Done: {n_done} of {len(requests)} recording(s).")
+    return int(n_done < len(requests))
 
 
 def run(args: Namespace) -> int:
-    (path, *others), code = args.recording, 0
-    if others or not is_one_recording(path) or args.out.is_dir() or (path.is_dir() and not args.out.suffix):
-        code = _predict_many(args)
+    first, *others = args.recording
+    sources = sources_of(args, args.recording)
+    names_folder = args.out.is_dir() or (first.is_dir() and not args.out.suffix)
+    is_many = bool(others) or names_folder or is_data_set(first)
+    if is_many:
+        requests = _requests_in_folders(args, sources)
     else:
-        require_output("--out", args.out, [path])
-        require_output("--report", args.report, [path, args.out])
-        _predict(args, model_from(args), path, args.out, args.report)
+        requests = [_Request(sources[0], args.out, args.report)]
+    inputs = [*args.recording, args.model, *(file for source in sources for file in source.files)]
+    require_outputs("--out", [request.out for request in requests], inputs, TABLE)
+    require_outputs(
+        "--report", [request.report for request in requests if request.report], [*inputs, args.out], PAGE
+    )
+    for request in requests:
+        require_settings_file(beside(request.out))
+    model = model_from(args)
+    code = 0
+    if is_many:
+        code = _predict_many(args, model, requests)
+    else:
+        _predict(args, model, requests[0])
     print("Research software, not a medical device.")
     return code

@@ -7,7 +7,13 @@ import pandas as pd
 
 from doa_torch.cli.launch import is_first_process
 from doa_torch.cli.messages import printable, say
-from doa_torch.evaluation.headlines import BIS_CAVEAT, SIMULATED_CAVEAT, headline_table, sweep_table
+from doa_torch.evaluation.headlines import (
+    BIS_CAVEAT,
+    SIMULATED_CAVEAT,
+    few_patients_caveat,
+    headline_table,
+    sweep_table,
+)
 from doa_torch.runs.provenance import rests_on_bis
 from doa_torch.runs.sweep import kinds_of, read_metrics, summarise_sweep
 
@@ -29,7 +35,10 @@ def print_caveat(records: list[dict[str, Any]]) -> None:
 
 
 def print_scores(folder: Path, provenance: dict[str, Any]) -> None:
-    print_table(headline_table(read_metrics(folder), provenance["kinds"]))
+    metrics = read_metrics(folder)
+    print_table(headline_table(metrics, provenance["kinds"], added=provenance["config"].get("metrics") or ()))
+    if caveat := few_patients_caveat(metrics):
+        print(caveat)
     print_caveat([provenance])
     for warning in provenance.get("warnings", ()):
         print(printable(f"Warning: {warning}"))

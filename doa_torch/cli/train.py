@@ -18,12 +18,15 @@ from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
 from doa_torch.cli.messages import plain_notices, say
-from doa_torch.cli.overrides import CONF, explained, prepared, quoted
+from doa_torch.cli.overrides import explained, prepared, quoted
+from doa_torch.config_folder import CONF
 from doa_torch.errors import InputError
 from doa_torch.stopping import STOPPED, Stopped, stopping_on_sigterm
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from doa_torch.runs.provenance import Invocation
 
 _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
 _NO_SLURM = "Slurm's srun is not on the PATH. Start this on the cluster, or use sweep=joblib on one machine."
@@ -47,15 +50,29 @@ def _plain(config: object) -> dict[str, Any]:
     return values
 
 
-def _command(overrides: list[str], config_dirs: list[str]) -> str:
+def _invocation(overrides: list[str], config_dirs: list[str]) -> "Invocation":
+    verb = "evaluate" if "protocol=external" in overrides else "train"
     flags = [word for folder in config_dirs for word in ("--config-dir", folder)]
-    return shlex.join(
-        ["doa-torch", "evaluate" if "protocol=external" in overrides else "train", *flags, *overrides]
-    )
+    return {"command": shlex.join(["doa-torch", verb, *flags, *overrides]), "overrides": overrides}
 
 
 def _resume_line(key: str, folder: Path) -> str:
     return f"Stopped by SIGTERM. To resume, run the same command with {shlex.quote(f'{key}={folder}')}"
+
+
+def _without_test_data(config: dict[str, Any], overrides: list[str]) -> tuple[dict[str, Any], list[str]]:
+    """A search must not see test scores, so its jobs validate. Returns the config, and overrides that give it."""
+    default = _plain(OmegaConf.load(CONF / "protocol" / "cross_subject.yaml"))["cross_subject"]
+    protocol = config["protocol"].get("cross_subject") or default
+    holdout = protocol["holdout"] or 0.25
+    config = config | {"validate": True, "protocol": {"cross_subject": protocol | {"holdout": holdout}}}
+    kept = [word for word in overrides if not word.startswith(("protocol=", "sweep="))]
+    return config, [
+        *kept,
+        "validate=true",
+        "protocol=cross_subject",
+        f"protocol.cross_subject.holdout={holdout}",
+    ]
 
 
 def _job(config: DictConfig) -> float | None:
@@ -64,25 +81,13 @@ def _job(config: DictConfig) -> float | None:
     from doa_torch.runs.provenance import record_failure
 
     state = HydraConfig.get()
-    folder, sweeping, overrides = (
-        Path(state.runtime.output_dir),
-        state.mode == RunMode.MULTIRUN,
-        list(state.overrides.task),
-    )
+    folder = Path(state.runtime.output_dir)
+    sweeping = state.mode == RunMode.MULTIRUN
+    overrides = list(state.overrides.task)
     values = _plain(config)
-    # A search must not see test scores.
     if sweeping and "optuna" in state.sweeper._target_ and not values["validate"]:
-        unseen = _plain(OmegaConf.load(CONF / "protocol" / "cross_subject.yaml"))["cross_subject"]
-        values["validate"], values["protocol"] = (
-            True,
-            {"cross_subject": values["protocol"].get("cross_subject") or unseen},
-        )
-        holdout = values["protocol"]["cross_subject"]["holdout"] = (
-            values["protocol"]["cross_subject"]["holdout"] or 0.25
-        )
-        overrides = [word for word in overrides if not word.startswith(("protocol=", "sweep="))]
-        overrides += ["validate=true", "protocol=cross_subject", f"protocol.cross_subject.holdout={holdout}"]
-    command = _command(
+        values, overrides = _without_test_data(values, overrides)
+    invocation = _invocation(
         overrides,
         [source.path for source in state.runtime.config_sources if source.provider == "command-line"],
     )
@@ -90,7 +95,7 @@ def _job(config: DictConfig) -> float | None:
         say(f"Job {state.job.num}: {' '.join(overrides)}")
     try:
         with plain_notices():
-            provenance = launch(values, folder, command)
+            provenance = launch(values, folder, invocation)
     except Stopped:
         if is_first_process() and not sweeping:
             say(_resume_line("hydra.run.dir", folder))
@@ -99,7 +104,7 @@ def _job(config: DictConfig) -> float | None:
         message = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
         with suppress(OSError, InputError):
             if sweeping and is_first_process():
-                record_failure(folder, values, command, message)
+                record_failure(folder, values, invocation, message)
             else:
                 folder.rmdir()  # if Hydra made it, and it stayed empty
         if sweeping:
@@ -107,9 +112,11 @@ def _job(config: DictConfig) -> float | None:
         elif isinstance(error, InputError):
             raise _PastHydra(error) from error
         raise
-    if provenance and not sweeping:
+    if not provenance:
+        return None
+    if not sweeping:
         print_scores(folder, provenance)
-    return provenance.get("validation_score") if provenance else None
+    return provenance.get("validation_score")
 
 
 def run(command: str, *words: str) -> int:
@@ -136,7 +143,10 @@ def run(command: str, *words: str) -> int:
             f"Cannot write {error.filename}: {error.strerror}. Free some space, or choose a folder you can write to."
         )
     except Exception as error:
-        failure = InputError(_NO_SLURM) if '"srun"' in str(error) and not shutil.which("srun") else error
+        asks_for_slurm = any(word.endswith(("sweep=slurm", "=submitit_slurm")) for word in words)
+        failure = error
+        if asks_for_slurm and not shutil.which("srun"):
+            failure = InputError(_NO_SLURM)
     if SweepFolder.found:
         from doa_torch.cli.scores import print_sweep
 
@@ -150,17 +160,21 @@ def run(command: str, *words: str) -> int:
 def train(
     run_dir: str | os.PathLike[str], *overrides: str, config_dir: str | os.PathLike[str] | None = None
 ) -> "pd.DataFrame":
-    """Do what `doa-torch train` does, with the same `overrides`, into `run_dir`. Returns the table in metrics.csv.
+    """Do what `doa-torch train` does.
 
-    `config_dir` holds configs of your own, as for `--config-dir`.
+    Args:
+        run_dir: The run's folder. An unfinished run in it is resumed.
+        overrides: As on the command line, such as "experiment=nicolaou2011".
+        config_dir: A folder with configs of your own, as for `--config-dir`.
+
+    Returns:
+        The table in metrics.csv.
     """
     from doa_torch.cli.launch import launch
     from doa_torch.runs.sweep import read_metrics
 
-    words, folders = (
-        prepared("train", overrides),
-        [str(Path(config_dir).resolve())] if config_dir else [],
-    )
+    words = prepared("train", overrides)
+    folders = [str(Path(config_dir).resolve())] if config_dir else []
     search = [f"hydra.searchpath=[{quoted('', f'file://{folder}')[1:]}]" for folder in folders]
     try:
         with hydra.initialize_config_dir(str(CONF), version_base="1.3"):
@@ -168,5 +182,5 @@ def train(
     except _CONFIG_ERRORS as error:
         raise explained(error) from error
     folder = Path(run_dir).expanduser().resolve()
-    launch(config, folder, _command(words, folders))
+    launch(config, folder, _invocation(words, folders))
     return read_metrics(folder)

@@ -1,14 +1,12 @@
 """Run one job. Lightning starts this module once for each device."""
 
 import json
-import logging
 import os
 import signal
 import sys
 import threading
 import time
 import traceback
-import warnings
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -17,17 +15,18 @@ from doa_torch.cli.building import build_job
 from doa_torch.cli.messages import plain_notices
 from doa_torch.errors import InputError, notices_to
 from doa_torch.runs.processes import has_lost_a_peer
+from doa_torch.runs.provenance import Invocation
 from doa_torch.runs.run import run
 from doa_torch.stopping import STOPPED, Stopped, leave_signals_to_submitit, stopping_on_sigterm
 
 
-def carry_out(config: dict[str, Any], folder: Path, command: str) -> dict[str, Any] | None:
-    for name in ("lightning", "lightning.pytorch", "lightning.fabric"):
-        logging.getLogger(name).setLevel(logging.CRITICAL)
-    job = build_job(config, folder, command)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="lightning|torchmetrics|torch.utils")
-        return run(job)
+def carry_out(config: dict[str, Any], folder: Path, invocation: Invocation) -> dict[str, Any] | None:
+    search_path = list(sys.path)
+    sys.path.append(str(Path.cwd()))  # for a user's own modules
+    try:
+        return run(build_job(config, folder, invocation))
+    finally:
+        sys.path[:] = search_path
 
 
 def _end_with_parent() -> None:
@@ -49,11 +48,11 @@ def main(order: Path) -> None:
 
     leave_signals_to_submitit()
     threading.Thread(target=_end_with_parent, daemon=True).start()
-    config, folder, command = json.loads(order.read_text("utf-8"))
+    config, folder, invocation = json.loads(order.read_text("utf-8"))
     rank = os.environ.get("LOCAL_RANK", "0")
     try:
         with stopping_on_sigterm(), plain_notices() if rank == "0" else notices_to(lambda _: None):
-            carry_out(config, Path(folder), command)
+            carry_out(config, Path(folder), invocation)
     except Stopped:
         end(STOPPED, "stopped")
     except KeyboardInterrupt:

@@ -1,97 +1,110 @@
-"""Each member's own rows of the training data."""
+"""Each member's own draw of the training data."""
 
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from doa_torch.errors import require_choice, require_integer, require_positive
+from doa_torch.datamodules.fold import Fold
+from doa_torch.errors import InputError
 from doa_torch.nn import BaggedEnsemble
-from doa_torch.pipeline.specs import Spec
+from doa_torch.targets.heads import Head
 
 _PRIME = 2**31 - 1
 _POISSON_BOUNDS = (0.3679, 0.7358, 0.9197, 0.9810, 0.9963)  # the chance of at most 0, 1, ... at a mean of 1
 
 
-@dataclass(frozen=True)
-class ModelSettings:
-    member: Spec
-    n_members: int
-    keep: float
-    draw: str
-    per_class: int | None
-    scaling: str
-    steps: int
-    batch_size: int
-    lr: float
-    weight_decay: float
-    context: int | None = None
-    raw: bool = False
-
-    def __post_init__(self) -> None:
-        for name in ("n_members", "steps", "batch_size"):
-            require_integer(f"model.{name}", getattr(self, name), 1)
-        require_positive("model.keep", self.keep, 1)
-        require_positive("model.lr", self.lr)
-        if self.weight_decay != 0:
-            require_positive("model.weight_decay", self.weight_decay)
-        if self.per_class is not None:
-            require_integer("model.per_class", self.per_class, 1)
-        require_choice("model.raw", self.raw, (True, False))
-        require_choice("model.draw", self.draw, ("all", "balanced", "bootstrap"))
-        require_choice("model.scaling", self.scaling, ("each", "shared"))
-
-
 class Bags(NamedTuple):
-    rows: Tensor  # (n_members, length)
-    labels: Tensor  # the same shape, as the members learn them
-    weights: Tensor  # the same shape; they sum to the size of the whole draw
+    """Each is (n_members, length). The labels of several targets have a further axis."""
+
+    positions: Tensor
+    labels: Tensor  # in their own unit
+    weights: Tensor  # they sum to the size of the whole draw
+
+
+def class_weights(classes: Tensor, n_classes: int, chances: np.ndarray | None = None) -> Tensor:
+    """The weight of each class that makes all count the same among these rows, as they are drawn."""
+    drawn = None
+    if chances is not None:
+        drawn = torch.from_numpy(chances / chances.mean()).float()
+    sizes = classes.bincount(drawn, minlength=n_classes)
+    return len(classes) / sizes.count_nonzero() / sizes.where(sizes > 0, 1)
+
+
+def _per_class(classes: Tensor, wanted: int | None, reach: float) -> int:
+    sizes = classes.unique(return_counts=True)[1]
+    # No more than the largest class holds, so that a draw leaves rows to be ranked on.
+    per_class = min(wanted or int(sizes.min()), int(sizes.max()))
+    if reach == math.inf:
+        return per_class
+    return min(per_class, math.ceil(reach / len(sizes)))
 
 
 def draw_bags(
-    labels: Tensor,
+    fold: Fold,
+    head: Head,
     n_members: int,
-    n_copies: int,
     reach: float,
-    settings: ModelSettings,
-    generator: torch.Generator,
+    draw: str,
+    per_class: int | None,
+    weighs_classes: bool,
 ) -> Bags:
     """Nothing past the `reach` of training is drawn, so a bag stays small however large the table."""
-    classes, length = not labels.is_floating_point(), int(min(len(labels) * n_copies, reach))
-    if classes and settings.draw == "balanced":
-        sizes = labels.unique(return_counts=True)[1]
-        # No more than the largest class holds, so that a draw leaves rows to be ranked on.
-        per_class = min(
-            settings.per_class or int(sizes.min()), int(sizes.max()), -(-min(reach, 2**40) // len(sizes))
-        )
-        rows = BaggedEnsemble.draw(labels, n_members, int(per_class), generator)
-    elif settings.draw == "all":
+    examples = fold.examples(head)
+    chances = fold.chances(examples, head.output)
+    positions, labels = map(torch.from_numpy, examples)
+    encoded = head.output.encode(labels)
+    has_classes = not encoded.is_floating_point()
+    generator = torch.Generator().manual_seed(fold.seed)
+    n_versions = fold.table.layout.versions.shape[1]
+    length = int(min(len(labels) * n_versions, reach))
+    weights = torch.ones(1, 1)
+    if has_classes and draw == "balanced":
+        if fold.windows.balance not in (None, "class"):
+            raise InputError(
+                f"draw=balanced evens the classes, and cannot also balance by {fold.windows.balance}. Drop one."
+            )
+        drawn = BaggedEnsemble.draw(encoded, n_members, _per_class(encoded, per_class, reach), generator)
+        return Bags(positions[drawn], labels[drawn], weights.expand(drawn.shape))
+    if chances is not None:
+        turns = torch.rand(n_members, length, dtype=torch.float64, generator=generator)
+        drawn = torch.searchsorted(torch.from_numpy(chances.cumsum()[:-1]), turns)
+    elif draw == "all":
         orders = (torch.randperm(len(labels), generator=generator) for _ in range(n_members))
-        rows = torch.stack([order.repeat(n_copies)[:length] for order in orders])
+        drawn = torch.stack([order.repeat(n_versions)[:length] for order in orders])
     else:
-        rows = torch.randint(len(labels), (n_members, length), generator=generator)
-    if not classes or settings.draw == "balanced":
-        return Bags(rows, labels[rows], torch.ones(1, 1).expand(rows.shape))
-    _, places, sizes = labels.unique(return_inverse=True, return_counts=True)
-    return Bags(rows, labels[rows], (len(labels) / len(sizes) / sizes)[places][rows] * (len(labels) / length))
+        drawn = torch.randint(len(labels), (n_members, length), generator=generator)
+    if has_classes and weighs_classes:
+        weights = class_weights(encoded, head.output.n_outputs, chances)[encoded[drawn]]
+    return Bags(positions[drawn], labels[drawn], (weights * (len(labels) / length)).expand(drawn.shape))
 
 
-def stretched(bags: Bags, length: int) -> Bags:
+def _stretched(bags: Bags, length: int) -> Bags:
     """Repeat a bag up to `length`. A row's repeats share its weight, so the objective stays as it was."""
-    places = torch.arange(length) % bags.rows.shape[1]
-    return Bags(
-        bags.rows[:, places], bags.labels[:, places], bags.weights[:, places] / places.bincount()[places]
-    )
+    places = torch.arange(length) % bags.positions.shape[1]
+    weights = bags.weights[:, places] / places.bincount()[places]
+    return Bags(bags.positions[:, places], bags.labels[:, places], weights)
 
 
-def bootstrap_counts(batch: dict[str, Any], n_members: int) -> Tensor:
+def in_whole_batches(parts: Sequence[Bags], batch_size: int) -> Bags:
+    """The bags of several folds as one, and of one length. If that is short, they make a single batch."""
+    longest = max(bags.positions.shape[1] for bags in parts)
+    batch_size = min(batch_size, longest)
+    length = math.ceil(longest / batch_size) * batch_size
+    return Bags(*map(torch.cat, zip(*(_stretched(bags, length) for bags in parts))))
+
+
+def bootstrap_counts(x: Tensor, n_members: int) -> Tensor:
     """(n_members, batch): how often each member's bootstrap draw holds each row, the same in every epoch.
 
-    Such counts follow Poisson's law, so a hash of the row and the member can stand in for the draw.
+    It serves a loader of the user's own, whose rows cannot be listed and drawn. Such counts follow Poisson's law,
+    so a hash of the row's values and the member gives them.
     """
-    keys = batch["subject"] * 7919 + (batch["time_s"] * 1000).long()
-    mixed = (keys + torch.arange(n_members, device=keys.device)[:, None] * 104_729) % _PRIME
+    fingerprints = x.reshape(len(x), -1).float().contiguous().view(torch.int32).sum(1)
+    mixed = (fingerprints + torch.arange(n_members, device=x.device)[:, None] * 104_729) % _PRIME
     for _ in range(3):
         mixed = (mixed * mixed + 48_271 * mixed + 12_345) % _PRIME
-    return sum(mixed > bound * _PRIME for bound in _POISSON_BOUNDS) * torch.ones((), device=keys.device)
+    return torch.stack([mixed > bound * _PRIME for bound in _POISSON_BOUNDS]).sum(0).float()

@@ -1,141 +1,249 @@
-"""Minibatches for a group of members, each from its own bag. Step k's batch depends on k alone, so a resumed fit
-sees the same data.
-"""
+"""The batches of a fold: of rows that all members share, or of each member's own bag."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from itertools import groupby
+from typing import Any
 
 import numpy as np
 import torch
-from lightning import LightningDataModule
 from torch import Tensor
-from torch.utils.data import DataLoader, Dataset
 
 from doa_torch.datamodules.bags import Bags
+from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.fold import Fold
-from doa_torch.datamodules.loading import Batch, unchanged
-from doa_torch.monitor.outputs import Head
+from doa_torch.datamodules.loading import Batch, Batches
+from doa_torch.datamodules.table import MeasuredTable
+from doa_torch.targets.heads import Examples, Head
+from doa_torch.targets.outputs import Classes, Output
+from doa_torch.targets.rows import has_label
+from doa_torch.targets.several import Unlabelled
 
-_ROWS_PER_COPY = 8  # of which the others are as recorded, where a head prefers that
-GROUP_VALUES = 2**26  # inputs and parameters of one group
-_PAGE_VALUES = 2**22  # if the table is in memory; a page from disk is at least as large as a group
+BAG_WEIGHT = "bag_weight"  # a batch's key for the weights that make it stand for the whole bag
+GROUP_VALUES = 2**26  # inputs and parameters of the members that are trained at once
+_MIN_PAGE_MB = 16
+_PAGE_SHARE = 1 / 8  # of the memory, for the rows that are read from the cache together
+_GATHERED_MB = 4.0  # of a table in memory; one batch at a time would cost more in calls than in copying
+_STRETCHES_IN_A_PAGE = 32
 
 
-class BagBatches(Dataset[Batch]):
-    """A batch is a slice of each member's bag: standardised `x` (n_members, batch, ...), encoded `y`, and a `weight`
-    that makes it stand for the whole bag.
+def _is_on_disk(fold: Fold) -> bool:
+    return fold.table.resident is None and fold.windows.table.holds_features
 
-    `fetch` maps rows (n_batches, n_members, batch) to their inputs, a `page` of batches at a time. Of each batch, a
-    process takes the rows `part`.
+
+def _rows_in(page_mb: float, fold: Fold) -> float:
+    return page_mb * 2**20 / 4 / math.prod(fold.windows.pipeline.input_shape)
+
+
+def _described(fold: Fold, positions: np.ndarray) -> dict[str, Tensor]:
+    """Whose each window is, and when. One that belongs to no recording has -1."""
+    layout = fold.table.layout
+    entry, window = layout.locate(positions)
+    case = layout.case_of_entry[entry]
+    subject = np.append(fold.windows.cohort.subject_of_case, -1)[case]
+    time_s = fold.windows.recipe.end_s(window)
+    if torch.backends.mps.is_available():  # it has no float64
+        time_s = time_s.astype(np.float32)
+    recording = np.append(fold.windows.cohort.place_in_dataset, -1)[case]
+    columns = {"subject": subject, "time_s": time_s, "recording": recording}
+    return {name: torch.from_numpy(values) for name, values in columns.items()}
+
+
+def _at_each_position(fold: Fold, examples: Examples) -> np.ndarray | None:
+    """For dense labels. It holds these examples' alone, so no label crosses from one side of a split to another."""
+    if not fold.windows.dense:
+        return None
+    labels = np.full((fold.table.layout.offsets[-1], *examples.labels.shape[1:]), np.nan, np.float32)
+    labels[examples.positions] = examples.labels
+    return labels
+
+
+def _beside_x(
+    fold: Fold, head: Head, rows: Examples, varied: np.ndarray, dense_labels: np.ndarray | None
+) -> dict[str, Tensor]:
+    """All of a page but its inputs, which come from the windows `varied`. Several targets are still side by side."""
+    layout = fold.table.layout
+    labels = rows.labels
+    page = _described(fold, rows.positions)
+    if context := fold.windows.recipe.context:
+        spans, is_real = layout.context_of(varied, context)
+        mask = is_real & layout.is_clean[spans]
+        page["mask"] = torch.from_numpy(mask)
+        if dense_labels is not None:
+            labels = dense_labels[spans + (rows.positions - varied)[..., None]]
+            labels[~mask] = np.nan
+    if head.decides and (covariates := fold.covariates_at(rows.positions)) is not None:
+        page["covariates"] = covariates
+    if isinstance(fold.windows.target, Unlabelled):
+        return page
+    output = head.output
+    has_whole_codes = isinstance(output, Classes) and not any(code % 1 for code in output.codes)
+    y = torch.from_numpy(labels)
+    if has_whole_codes and dense_labels is None:  # dense labels need NaN for a window that has none
+        y = y.long()
+    return {"y": y} | page
+
+
+def _by_target(batch: Batch, output: Output) -> Batch:
+    if not output.is_joint:
+        return batch
+    return batch | {"y": dict(zip(output.parts, batch["y"].unbind(-1)))}
+
+
+class RowBatches(Batches):
+    """Each pass has every one of the rows `places` once, but for a few that even out the processes in training.
+
+    With a balance, a pass has as many rows, drawn by their chances. A table that is not in memory is shuffled page by
+    page: random stretches of recordings are mixed together.
     """
 
     def __init__(
-        self,
-        fetch: Callable[[Tensor], Tensor],
-        bags: Bags,
-        batch_size: int,
-        page: int,
-        device: torch.device | str = "cpu",
+        self, fold: Fold, head: Head, places: np.ndarray, batch_size: int, training: bool, cluster: Cluster
     ) -> None:
-        self.fetch, self.rows, self.batch_size, self.page = fetch, bags.rows, batch_size, page
-        self.n_batches, self.part, self.transposes = bags.rows.shape[1] // batch_size, slice(None), False
-        self.y, self.weight = (
-            self._cut(values).contiguous().to(device)
-            for values in (bags.labels, bags.weights * self.n_batches)
+        if len(places) and isinstance(fold.table, MeasuredTable):
+            fold.table.hold()
+        self.fold = fold
+        self.training = training
+        self.cluster = cluster
+        self.stride = batch_size * cluster.size
+        labels = head.labels(fold.windows.rows)[places]
+        known = has_label(labels)
+        self.head = head
+        self.positions = fold.windows.positions[places[known]]
+        self.labels = labels[known]
+        examples = Examples(self.positions, self.labels)
+        self.dense_labels = _at_each_position(fold, examples)
+        self.chances = None
+        if training and known.any():
+            self.chances = fold.chances(examples, head.output)
+        self._order = (-1, np.arange(len(self.positions)))
+        page_mb = _GATHERED_MB
+        if fold.table.resident is None:
+            page_mb = max(_MIN_PAGE_MB, _PAGE_SHARE * min(fold.table.memory_mb, 2**20))
+        from_disk = _is_on_disk(fold)
+        super().__init__(
+            n_batches=math.ceil(len(self.positions) / self.stride),
+            page_batches=max(1, int(_rows_in(page_mb, fold) / batch_size)),
+            from_disk=from_disk,
+            pins=from_disk and fold.table.device.type == "cuda",
         )
-        self.loaded: tuple[int, Tensor] | None = None
-        self.from_disk = self.in_workers = False
+        if not training:
+            self.last_step = self.n_batches
 
-    def _cut(self, values: Tensor) -> Tensor:
-        return values.unflatten(1, (-1, self.batch_size)).transpose(0, 1)
+    def _shuffled(self, epoch: int) -> np.ndarray:
+        rng = np.random.default_rng([self.fold.seed, epoch])
+        n_rows = len(self.positions)
+        if self.fold.table.resident is not None:
+            order = rng.permutation(n_rows)
+        else:
+            page = self.page_batches * self.stride
+            n_stretches = min(n_rows, math.ceil(n_rows / page * _STRETCHES_IN_A_PAGE))
+            stretches = np.array_split(np.arange(n_rows), n_stretches)
+            order = np.concatenate([stretches[number] for number in rng.permutation(n_stretches)])
+            order = np.concatenate([rng.permutation(order[at : at + page]) for at in range(0, n_rows, page)])
+        if self.chances is not None:  # in rising order, so that a stretch still lies in one place
+            order = np.sort(rng.choice(n_rows, n_rows, p=self.chances))[order]
+        return np.resize(order, math.ceil(n_rows / self.cluster.size) * self.cluster.size)
 
-    def _load(self, page: int) -> Tensor:
-        """(n_batches, n_members, batch, ...). Each batch lies in one piece, with `transposes` input by input."""
-        rows = self._cut(self.rows[:, page * self.page * self.batch_size :][:, : self.page * self.batch_size])
-        x = self.fetch(rows[:, :, self.part])
-        return x.mT.contiguous().mT if self.transposes else x
+    def places_of(self, step: int) -> np.ndarray:
+        """This process's rows of a step, as places among `positions`."""
+        epoch, number = divmod(step, self.n_batches)
+        ordered_epoch, order = self._order
+        if self.training and ordered_epoch != epoch:
+            order = self._shuffled(epoch)
+            self._order = epoch, order
+        of_all_processes = order[number * self.stride : (number + 1) * self.stride]
+        return of_all_processes[self.cluster.rank :: self.cluster.size]
 
-    def __getitem__(self, step: int) -> Batch:
-        page, at = divmod(number := step % self.n_batches, self.page)
-        if self.loaded is None or self.loaded[0] != page:
-            self.loaded = None
-            self.loaded = page, self._load(page)
-        y, weight = self.y[number, :, self.part], self.weight[number, :, self.part]
-        return {"x": self.loaded[1][at], "y": y, "weight": weight, "step": step}
-
-
-def bag_batches(folds: list[Fold], bags: Bags, head: Head, batch_size: int) -> BagBatches:
-    """`folds` has each member's fold. `bags.rows` holds places among all the target's rows."""
-    cached, width, n_axes = folds[0].cached, head.shape[-1], len(head.shape)
-    from_disk = cached.resident is None and cached.holds_features
-    device = torch.device("cpu") if from_disk else cached.device
-    mean, gain = (
-        values.to(device).view(len(folds), *[1] * (n_axes + 2 - values.ndim), *values.shape[1:])
-        for name in ("mean", "gain")
-        for values in [torch.stack([getattr(fold.scaler, name) for fold in folds])[..., :width]]
-    )
-    sharing_a_table = [
-        list(members) for _, members in groupby(range(len(folds)), lambda n: id(folds[n].table))
-    ]
-
-    # A robust recipe's harsh copies are there for the alarm, and would cost the index its accuracy.
-    prefers_originals = cached.pipeline.recipe.robust and head.learns == "value"
-
-    def fetch(places: Tensor) -> Tensor:
-        parts = []
-        for members in sharing_a_table:
-            fold, wanted = folds[members[0]], places[:, members[0] : members[-1] + 1].numpy()
-            turns = (np.arange(wanted.shape[-1]) + np.zeros_like(wanted)).ravel()
-            if prefers_originals:
-                turns = np.where(turns % _ROWS_PER_COPY, -wanted.ravel(), turns // _ROWS_PER_COPY)
-            parts.append(
-                fold.table.take(*fold.locate(wanted.ravel(), turns))[..., :width].unflatten(0, wanted.shape)
-            )
-        return (
-            (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).sub_(mean).mul_(gain).nan_to_num_(0, 0, 0)
+    def fetch(self, steps: range) -> list[Batch]:
+        epoch = steps.start // self.n_batches
+        parts = [self.places_of(step) for step in steps]
+        chosen = np.concatenate(parts)
+        positions = self.positions[chosen]
+        varied = positions
+        if self.training:
+            varied = self.fold.table.layout.in_copies(positions, positions + epoch)
+        page = {"x": self.pinned(self.fold.table.take(varied))}
+        page |= _beside_x(
+            self.fold, self.head, Examples(positions, self.labels[chosen]), varied, self.dense_labels
         )
-
-    per_batch = len(folds) * batch_size * math.prod(cached.pipeline.input_shape)
-    fits = per_batch * (bags.rows.shape[1] // batch_size) <= GROUP_VALUES
-    budget = (
-        _PAGE_VALUES if cached.resident is not None and cached.holds_features and not fits else GROUP_VALUES
-    )
-    if from_disk:  # each page is a pass over the whole cache, so a third of the memory goes to fewer of them
-        budget = max(budget, int(min(cached.memory_mb, 2**20) * 2**20 / 4 / 3))
-    raw = not cached.pipeline.layers
-    batches = BagBatches(fetch, bags, batch_size, 1 if raw else max(1, budget // per_batch), device)
-    batches.from_disk, batches.in_workers = from_disk, from_disk and raw
-    return batches
+        sizes = [len(part) for part in parts]
+        pieces = zip(*(values.split_with_sizes(sizes) for values in page.values()))
+        return [_by_target(dict(zip(page, piece)), self.head.output) for piece in pieces]
 
 
-class BagDataModule(LightningDataModule):
-    """Lightning's epoch k is the steps from k * `round_steps` on, from `first_step` up to `n_steps`."""
+class BagBatches(Batches):
+    """A batch is a slice of each member's bag. With several members, every entry has a first axis over them.
+
+    Args:
+        folds: Each member's fold.
+        head: What the members learn.
+        bags: Their draws, stretched to whole batches.
+        batch_size: How many rows a member gets in a step.
+        cluster: The processes that divide each batch between them.
+    """
+
+    repeats = True
 
     def __init__(
-        self, batches: BagBatches, steps: range, round_steps: int, workers: int, val: DataLoader[Batch] | None
+        self, folds: Sequence[Fold], head: Head, bags: Bags, batch_size: int, cluster: Cluster
     ) -> None:
-        super().__init__()
-        self.batches, self.steps, self.round_steps, self.workers, self.val = (
-            batches,
-            steps,
-            round_steps,
-            workers,
-            val,
-        )
+        self.folds = folds
+        self.head = head
+        self.batch_size = batch_size
+        self.cluster = cluster
+        self.part = slice(cluster.rank % batch_size, None, cluster.size)
+        self.bags = Bags(*(values.unflatten(1, (-1, batch_size)).transpose(0, 1) for values in bags))
+        n_batches = len(self.bags.positions)
+        first = folds[0]
+        self.dense_labels = None
+        if first.windows.dense:
+            self.dense_labels = _at_each_position(first, first.examples(head))
+        from_disk = _is_on_disk(first)
+        self.device = torch.device("cpu") if from_disk else first.table.device
+        page_batches = max(1, int(_rows_in(self._page_mb(), first) / len(folds) / batch_size))
+        super().__init__(n_batches, page_batches, from_disk, from_disk and first.table.device.type == "cuda")
 
-    def train_dataloader(self) -> DataLoader[Batch]:
-        assert self.trainer is not None
-        start = self.trainer.current_epoch * self.round_steps
-        to_gpu = self.batches.from_disk and self.trainer.strategy.root_device.type == "cuda"
-        return DataLoader(
-            self.batches,
-            batch_size=None,
-            sampler=range(max(start, self.steps.start), min(start + self.round_steps, self.steps.stop)),
-            collate_fn=unchanged,
-            num_workers=self.workers if self.batches.in_workers else int(to_gpu),  # a worker reads ahead
-            pin_memory=to_gpu,
-        )
+    def of_members(self, which: slice) -> "BagBatches":
+        bags = Bags(*(values[:, which].transpose(0, 1).flatten(1, 2) for values in self.bags))
+        return BagBatches(self.folds[which], self.head, bags, self.batch_size, self.cluster)
 
-    def val_dataloader(self) -> DataLoader[Batch] | list[Batch]:
-        return [] if self.val is None else self.val
+    def _page_mb(self) -> float:
+        first = self.folds[0]
+        group_mb = GROUP_VALUES * 4 / 2**20
+        if _is_on_disk(first):
+            # Each page is a pass over the whole cache, so much of the memory goes to fewer of them. Two are held.
+            return max(_MIN_PAGE_MB, min(first.table.memory_mb, 2**20) / 3)
+        is_one_page = self.bags.positions.numel() <= _rows_in(group_mb, first)
+        is_measured_anew = not first.windows.table.holds_features
+        if is_one_page or is_measured_anew:
+            return group_mb
+        return 4 * _GATHERED_MB
+
+    def _bags_of(self, steps: range) -> Bags:
+        """Each is (n_steps, n_members, batch)."""
+        return Bags(*(values[steps.start : steps.stop : steps.step, :, self.part] for values in self.bags))
+
+    def _varied(self, positions: np.ndarray) -> np.ndarray:
+        turns = positions + np.arange(self.batch_size)[self.part]
+        return self.folds[0].table.layout.in_copies(positions, self.head.copy_numbers(turns))
+
+    def _inputs(self, varied: np.ndarray) -> Tensor:
+        parts = []
+        for _, sharing in groupby(range(len(self.folds)), lambda member: id(self.folds[member].table)):
+            members = list(sharing)
+            wanted = varied[:, members[0] : members[-1] + 1]
+            parts.append(self.folds[members[0]].table.take(wanted.ravel()).unflatten(0, wanted.shape))
+        inputs = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+        return self.head.varied(inputs, varied + np.arange(self.batch_size)[self.part])
+
+    def fetch(self, steps: range) -> list[Any]:
+        positions, labels, weights = self._bags_of(steps)
+        rows = Examples(positions.numpy(), labels.numpy())
+        varied = self._varied(rows.positions)
+        page = {"x": self.pinned(self._inputs(varied))}
+        page |= _beside_x(self.folds[0], self.head, rows, varied, self.dense_labels)
+        page[BAG_WEIGHT] = weights * self.n_batches
+        if len(self.folds) == 1:
+            page = {key: values[:, 0] for key, values in page.items()}
+        return [_by_target(dict(zip(page, batch)), self.head.output) for batch in zip(*page.values())]

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor
 
 from doa_torch import __version__
-from doa_torch.errors import InputError, notify
+from doa_torch.errors import InputError, WriteError, notify
 from doa_torch.storage import FORMAT_VERSIONS, digest, load_tensors, save_tensors
 
 Entry = tuple[dict[str, Tensor], dict[str, Any]]
@@ -34,8 +34,8 @@ class Cache:
         entry = compute()
         try:
             save_tensors(path, "cache entry", *entry)
-        except InputError as error:
-            raise InputError(
+        except WriteError as error:
+            raise WriteError(
                 f"{error} The cache moves with cache.dir, and is off with cache.enabled=false."
             ) from error
         return entry

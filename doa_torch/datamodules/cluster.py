@@ -21,18 +21,27 @@ _MAX_WORKERS = 8
 _PATIENT_GROUPS = WeakKeyDictionary[Any, Any]()
 
 
+def _usable_cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def default_workers() -> int:
-    """torchrun leaves each process one thread, so there its share of the cores counts."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    share = cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)) if "TORCHELASTIC_RUN_ID" in os.environ else 1
-    return min(max(torch.get_num_threads(), share), cores, _MAX_WORKERS)
+    cores = _usable_cores()
+    wanted = torch.get_num_threads()
+    if "TORCHELASTIC_RUN_ID" in os.environ:  # torchrun leaves each process one thread, whatever its share
+        wanted = max(wanted, cores // int(os.environ.get("LOCAL_WORLD_SIZE", 1)))
+    return min(wanted, cores, _MAX_WORKERS)
 
 
 def _patient_group() -> Any:
-    """All processes again, with no limit to speak of: one may have far more to read than another."""
+    """All processes again, over gloo, which notices a dead peer. It has no limit to speak of, as one process may have
+    far more to do than another.
+    """
     world = torch.distributed.group.WORLD
     if world not in _PATIENT_GROUPS:
-        _PATIENT_GROUPS[world] = torch.distributed.new_group(timeout=timedelta(days=14))
+        _PATIENT_GROUPS[world] = torch.distributed.new_group(timeout=timedelta(days=14), backend="gloo")
     return _PATIENT_GROUPS[world]
 
 
@@ -47,16 +56,20 @@ class Cluster:
 
     @classmethod
     def of_process_group(cls, device: torch.device, workers: int | None = None) -> Self:
-        grouped = torch.distributed.is_available() and torch.distributed.is_initialized()
-        rank, size = (torch.distributed.get_rank(), torch.distributed.get_world_size()) if grouped else (0, 1)
-        return cls(device, rank, size, workers or default_workers())
+        workers = workers or default_workers()
+        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+            return cls(device, workers=workers)
+        size = torch.distributed.get_world_size()
+        if size > 1:
+            _patient_group()  # making it needs all processes at once, and now they are together
+        return cls(device, torch.distributed.get_rank(), size, workers)
 
-    def gather(self, value: T, group: Any = None) -> list[T]:
-        """Every process's value, on every process."""
+    def gather(self, value: T) -> list[T]:
+        """Every process's value, on every process. It waits for as long as the others work."""
         if self.size == 1:
             return [value]
         values: list[Any] = [None] * self.size
-        torch.distributed.all_gather_object(values, value, group)
+        torch.distributed.all_gather_object(values, value, _patient_group())
         return values
 
     def share(self, work: Callable[[T], R], items: Sequence[T], description: str) -> list[R]:
@@ -65,8 +78,10 @@ class Cluster:
         def attempt(item: T) -> tuple[Any, list[str]]:
             notices: list[str] = []
             try:
+                if failures:  # the run is lost, so the rest is not worth waiting for
+                    return None, notices
                 with notices_to(notices.append):
-                    return (None if failures else work(item)), notices
+                    return work(item), notices
             except InputError as error:
                 failures.append(error)
                 return None, notices
@@ -75,8 +90,8 @@ class Cluster:
                 advance()
 
         failures: list[InputError] = []
-        group = _patient_group() if self.size > 1 else None
-        mine, n_threads = items[self.rank :: self.size], torch.get_num_threads()
+        mine = items[self.rank :: self.size]
+        n_threads = torch.get_num_threads()
         workers = min(self.workers, max(1, len(mine)))
         pool = ThreadPoolExecutor(
             workers, initializer=torch.set_num_threads, initargs=(max(1, n_threads // workers),)
@@ -88,7 +103,7 @@ class Cluster:
             pool.shutdown(cancel_futures=True)
             torch.set_num_threads(n_threads)
 
-        parts = self.gather((done, failures), group)
+        parts = self.gather((done, failures))
         if errors := [error for _, failed in parts for error in failed]:
             raise errors[0]
         ordered = [parts[number % self.size][0][number // self.size] for number in range(len(items))]
@@ -99,13 +114,12 @@ class Cluster:
     def lead(self, work: Callable[[], R]) -> R:
         """Do `work` in the first process only, and hand its result or its error to all."""
         outcome: Any = None
-        group = _patient_group() if self.size > 1 else None
         if self.rank == 0:
             try:
                 outcome = work()
             except InputError as error:
                 outcome = error
-        outcome = self.gather(outcome, group)[0]
+        outcome = self.gather(outcome)[0]
         if isinstance(outcome, InputError):
             raise outcome
         return outcome

@@ -1,7 +1,7 @@
 """A first look at every recording, so that a bad file is found before any long work."""
 
 import hashlib
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -12,11 +12,10 @@ import torch
 from doa_torch.datamodules.cache import Cache, Entry
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datasets.dataset import Case, DataSet
-from doa_torch.errors import InputError, notices_to, notify, require_choice
+from doa_torch.errors import InputError, WriteError, notices_to, notify, require_choice
 from doa_torch.io.labels import Interval, Labels
 from doa_torch.io.naming import naming
 from doa_torch.io.recording import Annotation, Recording, Track
-from doa_torch.nn.windowing import REGIONS
 from doa_torch.pipeline.montage import membership
 from doa_torch.pipeline.quality import bad_electrodes, sample_seconds
 from doa_torch.storage import digest
@@ -46,17 +45,46 @@ class Survey:
         return membership(regions, self.ch_names, self.sites, self.bads)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Cohort:
     data: DataSet
     cases: list[Case]
     surveys: list[Survey]
     left_out: dict[str, str]
     columns: list[str]  # of the label files, which were read as targets
+    cache: Cache
 
     @cached_property
     def subjects(self) -> list[str]:
         return list(dict.fromkeys(case.subject for case in self.cases))
+
+    @property
+    def labels(self) -> list[Labels]:
+        return [survey.labels for survey in self.surveys]
+
+    def recording(self, number: int) -> Recording:
+        """A case's EEG. That of a file which is slow to open comes from the cache."""
+        case = self.cases[number]
+        survey = self.surveys[number]
+
+        def load() -> Recording:
+            with notices_to(lambda _: None):  # the survey has passed them on
+                return case.load(self.columns)[0]
+
+        if not case.is_slow_to_open:
+            return load()
+        samples = _kept_samples(self.cache, survey.key, load)
+        return Recording(samples, survey.sfreq, survey.ch_names, name=case.name)
+
+    def digests(self, cases: Iterable[int]) -> dict[str, list[str]]:
+        """By the recordings' names."""
+        return {self.cases[case].name: self.surveys[case].digests for case in cases}
+
+    @cached_property
+    def place_in_dataset(self) -> np.ndarray:
+        """Of each case. Those that could not be read leave gaps."""
+        places = {id(case): place for place, case in enumerate(self.data.cases)}
+        return np.array([places[id(case)] for case in self.cases])
 
     @cached_property
     def subject_of_case(self) -> np.ndarray:
@@ -73,29 +101,36 @@ def _digests(recording: Recording) -> list[str]:
     """Of the first few lively channels' ups and downs, which neither a copy's format nor its unit changes much."""
     rises = sample_seconds(recording, 4, min(60, recording.duration_s)).diff().flatten(1) > 0
     order = np.argsort([site not in ("Fp1", "Fp2") for site in recording.sites], kind="stable")
-    lively = [own for own in rises[order.tolist()].numpy() if own.sum() > 16]
-    return [hashlib.sha256(own.tobytes()).hexdigest()[:16] for own in lively[:2]]
+    lively = [channel for channel in rises[order.tolist()].numpy() if channel.sum() > 16]
+    return [hashlib.sha256(channel.tobytes()).hexdigest()[:16] for channel in lively[:2]]
 
 
-def _look(case: Case, columns: list[str]) -> Entry:
+def _kept_samples(cache: Cache, key: str, load: Callable[[], Recording]) -> torch.Tensor:
+    tensors, _ = cache.get(["samples", key], lambda: ({"eeg": load().data}, {}))
+    return tensors["eeg"]
+
+
+def _look(case: Case, columns: list[str], cache: Cache, key: str) -> Entry:
     notices: list[str] = []
     with notices_to(notices.append):
         recording, labels = case.load(columns)
+        if case.is_slow_to_open:
+            _kept_samples(cache, key, lambda: recording)
         bads = bad_electrodes(recording)
     if len(bads) == len(recording.ch_names):
         raise InputError(f"{recording.name}: every channel is marked as bad. Keep at least one.")
-    values = {name: getattr(recording, name) for name in ("sfreq", "duration_s", "ch_names", "sites")} | {
-        "bads": bads,
-        "digests": _digests(recording),
-    }
+    values = {name: getattr(recording, name) for name in ("sfreq", "duration_s", "ch_names", "sites")}
+    values["bads"] = bads
+    values["digests"] = _digests(recording)
     values["labels"] = {
         name: getattr(labels, name)
         for name in ("markers", "intervals", "events", "columns", "unused_columns")
     }
     values["notices"] = [notice.removeprefix(f"{recording.name}: ") for notice in notices]
-    return {
-        name: torch.from_numpy(array) for name, array in (labels.bis._asdict() if labels.bis else {}).items()
-    }, values
+    bis = {}
+    if labels.bis:
+        bis = {name: torch.from_numpy(array) for name, array in labels.bis._asdict().items()}
+    return bis, values
 
 
 def _survey(case: Case, columns: list[str], cache: Cache) -> Survey:
@@ -103,7 +138,7 @@ def _survey(case: Case, columns: list[str], cache: Cache) -> Survey:
         files = case.files()
         checksums = {path.name: _sha256(path) for path in files if path.is_file()}
     key = digest([list(checksums.values()), case.settings])
-    bis, values = cache.get(["survey", key, columns], lambda: _look(case, columns))
+    bis, values = cache.get(["survey", key, columns], lambda: _look(case, columns, cache, key))
     for notice in values.pop("notices"):
         notify(f"{case.name}: {notice}")
     stored = values.pop("labels")
@@ -118,6 +153,30 @@ def _survey(case: Case, columns: list[str], cache: Cache) -> Survey:
     return Survey(checksums, key, labels=labels, **values)
 
 
+def _require_same_cases(data: DataSet, cluster: Cluster) -> None:
+    """Work is shared out by position, so a case that one machine lacks would shift all the others."""
+    names = cluster.gather([case.name for case in data.cases])
+    if any(listed != names[0] for listed in names):
+        counts = ", ".join(str(len(listed)) for listed in names)
+        raise InputError(
+            f"The processes found different recordings of {data.name}: they have {counts}. "
+            "Give every machine the same files, or download the set first."
+        )
+
+
+def _warn_of_twins(surveyed: list[tuple[Case, Survey]]) -> None:
+    """One recording under two subjects' names would defeat a split by subject."""
+    first_with: dict[str, Case] = {}
+    for case, survey in surveyed:
+        if not survey.digests:
+            continue
+        first = first_with.setdefault(survey.digests[0], case)
+        if first.subject != case.subject:
+            notify(
+                f"{case.name} and {first.name} begin with the same EEG, so one person may be on both sides of a split."
+            )
+
+
 def survey_cohort(
     data: DataSet, columns: list[str], cache: Cache, cluster: Cluster, on_bad_file: str
 ) -> Cohort:
@@ -126,13 +185,14 @@ def survey_cohort(
     def attempt(case: Case) -> Survey | str:
         try:
             return _survey(case, columns, cache)
+        except WriteError:
+            raise
         except InputError as error:
-            if str(error).startswith("Cannot write"):
-                raise
-            if on_bad_file == "stop":
+            if on_bad_file == "stop" and not case.is_optional:
                 raise InputError(f"{error} To go on without such files, set on_bad_file=skip.") from error
             return str(error)
 
+    _require_same_cases(data, cluster)
     found = cluster.share(attempt, data.cases, "Checking recordings")
     left_out = data.left_out | {
         case.name: why for case, why in zip(data.cases, found) if isinstance(why, str)
@@ -144,55 +204,5 @@ def survey_cohort(
         raise InputError(
             f"None of the {len(data.cases)} recordings of {data.name} could be read. See the reasons above."
         )
-    owners: dict[str, Case] = {}
-    for case, survey in kept:
-        if survey.digests and (first := owners.setdefault(survey.digests[0], case)).subject != case.subject:
-            notify(
-                f"{case.name} and {first.name} begin with the same EEG, so one person may be on both sides of a split."
-            )
-    return Cohort(data, [case for case, _ in kept], [survey for _, survey in kept], left_out, columns)
-
-
-def common_sfreq(cohort: Cohort, wanted: float | None) -> float:
-    rates = sorted({survey.sfreq for survey in cohort.surveys})
-    sfreq = rates[0] if wanted is None else wanted
-    if others := [f"{rate:g}" for rate in rates if rate != sfreq]:
-        notify(
-            f"Recordings at {', '.join(others[:8])} Hz are resampled to {sfreq} Hz. The key sfreq sets that rate."
-        )
-    return sfreq
-
-
-def common_regions(
-    cohort: Cohort, wanted: str | Sequence[str] | Mapping[str, Sequence[str]]
-) -> dict[str, list[str]] | None:
-    """The regions that any recording has, or None for each recording's most frontal channel."""
-    if isinstance(wanted, list | tuple):
-        wanted = {name: [name] for name in wanted}
-    if not isinstance(wanted, dict):
-        require_choice("regions", wanted, ("five", "frontal"))
-    if wanted == "frontal" or (
-        wanted == "five" and all(len(survey.ch_names) == 1 for survey in cohort.surveys)
-    ):
-        return None
-    regions = {name: list(sites) for name, sites in (wanted if isinstance(wanted, dict) else REGIONS).items()}
-    present = []
-    for case, survey in zip(cohort.cases, cohort.surveys):
-        try:
-            present.append(survey.membership(regions).any(-1))
-        except InputError as error:
-            if isinstance(wanted, dict):
-                raise InputError(f"{case.name}: {error}") from error
-            notify(
-                f"{case.name} has no electrode in the five regions, so every recording gives its most frontal channel."
-            )
-            return None
-    for name, has in zip(regions, torch.stack(present).T):
-        if has.any() and not has.all():
-            lacking = [case.name for case, own in zip(cohort.cases, has) if not own]
-            notify(
-                f"The region {name} has no good electrode in "
-                f"{', '.join(lacking[:8])}{' and others' * (len(lacking) > 8)}. "
-                "There it is filled with the mean of the training data."
-            )
-    return {name: sites for (name, sites), used in zip(regions.items(), torch.stack(present).any(0)) if used}
+    _warn_of_twins(kept)
+    return Cohort(data, [case for case, _ in kept], [survey for _, survey in kept], left_out, columns, cache)

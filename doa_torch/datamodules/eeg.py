@@ -1,73 +1,133 @@
 """The data module: labelled recordings in, batches of windows or features out."""
 
 import os
-from collections.abc import Mapping, Sequence
-from copy import copy, deepcopy
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
-from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import torch
 from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
+from doa_torch.datamodules.batches import RowBatches
 from doa_torch.datamodules.cache import Cache
 from doa_torch.datamodules.cluster import Cluster
-from doa_torch.datamodules.cohort import Cohort, common_regions, common_sfreq, survey_cohort
 from doa_torch.datamodules.fold import Fold
-from doa_torch.datamodules.loading import Batch, WindowBatches, window_loader
-from doa_torch.datamodules.rows import Rows, label_rows
-from doa_torch.datamodules.split import Subjects, split_subjects
-from doa_torch.datamodules.table import CachedTable, MeasuredTable
-from doa_torch.datamodules.targets import LabelSettings, Target, target_named
-from doa_torch.datamodules.targets.column import arguments_for
+from doa_torch.datamodules.loading import Batch, Batches, Steps, each_tensor, loader_of
+from doa_torch.datamodules.named_targets import Targets, target_of
+from doa_torch.datamodules.preparation import Preparation
+from doa_torch.datamodules.splits import splits_of
+from doa_torch.datamodules.store import Store
+from doa_torch.datamodules.subjects import Subjects
 from doa_torch.datasets import DataSet
-from doa_torch.errors import InputError, notify, require_integer
-from doa_torch.monitor.model import Model, Origin
-from doa_torch.monitor.outputs import Classes, Output
-from doa_torch.pipeline.features import Features, resolve_features
-from doa_torch.pipeline.pipeline import Pipeline
+from doa_torch.errors import InputError, require_choice, require_integer
+from doa_torch.monitor.model import Model
+from doa_torch.pipeline.covariates import AS_CATEGORY
+from doa_torch.pipeline.features import Features
 from doa_torch.pipeline.recipe import Recipe, smoothing_blocks
-from doa_torch.pipeline.specs import Trusted
-from doa_torch.storage import cache_home
+from doa_torch.protocols import Protocol
+from doa_torch.storage import as_list, cache_home
+from doa_torch.targets.base import Target
+from doa_torch.targets.column import OF_A_COLUMN
+from doa_torch.targets.heads import MAIN
+from doa_torch.targets.outputs import Classes
+
+if TYPE_CHECKING:
+    from doa_torch.tasks.task import Feed
+
+_OF_THE_STORE = {"dataset", "memory_mb", "cache_dir", "on_bad_file"}
+_OF_THE_INPUTS = {
+    *("sfreq", "length_s", "step_s", "features", "context", "covariates"),
+    *("regions", "filter", "smoothing", "reject", "tolerance"),
+}
+_OF_THE_LOADERS = {"batch_size", "num_workers", "transform"}
 
 
 class EEGDataModule(LightningDataModule):
-    """Labelled windows of a data set, split by subject. A batch is a dict of `x`, `y`, `subject` and `time_s`.
+    """Labelled windows of a data set, split by subject.
 
-    `x` is (batch, n_chans, n_times) in microvolts, or (batch, n_features) with `features`: our names, or modules and
-    functions of your own. `context=k` adds an axis after the batch, with the last k windows, oldest first. `y` is in
-    the labels' own unit; a class that is a word has its place in `classes`. `subject` is a place in `subjects`.
+    A batch is a dict. `x` is (batch, n_chans, n_times) in microvolts, or (batch, n_features) with `features`. `y` is
+    in the labels' own unit, and a class that is a word has its place in `classes`. `subject` is a place in `subjects`,
+    `recording` a place in the data set, and `time_s` the end of the window. With a `context`, `mask` is
+    (batch, context), and false for a window that is padding or bridged.
 
-    `target` is induction, recovery, depth, index, or a column of the label files. A column's `kind` is value, ordinal
-    or classes, and a row with only a time labels the windows within `reach_s` of it (30 s by default).
+    Args:
+        dataset: The labelled recordings.
+        target: induction, recovery, depth, index, a column of the label files, or a `hooks.Target`. With a list of
+            them, `y` is a dict by target, with NaN where one has no label. With None there is no `y`, and every clean
+            window is a row.
+        sfreq: The rate to resample to, in Hz. By default it is the lowest in the data.
+        length_s: The length of a window.
+        step_s: The time from one window to the next. By default they do not overlap.
+        features: Our names, or modules and functions of your own. Without any, `x` holds the windows themselves.
+        context: Adds an axis after the batch, with this many of the last windows, oldest first.
+        dense: Whether `y` has a label for each window of the context, with NaN where there is none.
+        covariates: Columns of the manifest or the label files, which give `covariates`, (batch, n) or with a context
+            (batch, context, n). Each is the latest value at the window's end. "asa:category" makes numbers a category.
+        transform: Gets each training batch on the device, and returns it changed. See `doa_torch.transforms`.
+        balance: "class", "subject" or "dataset", each of which training then draws equally often.
+        batch_size: The rows in a batch, for each process. With bags, for each member and all processes.
+        val: The validation subjects, as a list or a share.
+        test: The test subjects, as a list or a share.
+        seed: Decides the order of the rows, the members' draws, and the weights of members that a task builds.
+        split_seed: Decides which subjects and rows are held out. By default it is `seed`.
+        kind: What a column holds: value, ordinal or classes. By default it is guessed, with a notice. This and the next
+            two may be dicts by target.
+        classes: A column's classes, an ordinal scale's in rising order. By default they are those found.
+        reach_s: A column's row with only a time labels the windows within this many seconds, by default 30.
+        labels: How markers and BIS become labels: margin_s, min_windows, bis_delay_s, bis_cuts and conscious_bis.
+        regions: "frontal" for the most frontal good channel, "five", a list of channels, or a dict of lists.
+        filter: Any of low and high in Hz, notch, remove and order. By default nothing is filtered.
+        smoothing: How many windows of features are averaged, or blocks such as [{"median": 7, "mean": 10}].
+        reject: The faults that make a window unclean, beside missing samples. Also on offer are noisy and clipped.
+        tolerance: The share of a window that may have such a fault.
+        augment_hours: How many hours of varied copies of the recordings are made to train on.
+        num_workers: Processes for each loader. Without any, a thread reads ahead, which is usually enough.
+        memory_mb: A larger table of windows is streamed from the cache.
+        cache_dir: By default it is $DOA_TORCH_CACHE, or the user's cache folder.
+        on_bad_file: "stop", or "skip" to go on without a file that cannot be read.
 
-    `val` and `test` are lists of subjects, or shares of them. `sfreq` defaults to the lowest rate in the data.
-    `regions` is "frontal" (the most frontal good channel), "five", a list of channels, or a dict of lists. The other
-    arguments are as the config keys of their names. A table above `memory_mb` is streamed from the cache.
+    Attributes:
+        subjects: The names of all who could be read.
+        train_subjects: The names on that side of the split. `val_subjects` and `test_subjects` are alike.
+        input_shape: The shape of a row of `x`.
+        classes: The target's classes, or none for a value.
+        n_outputs: How many numbers a module gives for a row, as a dict by target if there are several.
+        covariate_columns: The names of the columns of `covariates`.
 
-    `train_subjects`, `val_subjects` and `test_subjects` give the split, and `input_shape` the shape of a row of `x`.
+    Example:
+        >>> from doa_torch import datasets
+        >>> cases = datasets.Simulated(5, duration_s=600, sfreq=125, channels=["Fp1"])
+        >>> data = EEGDataModule(cases, "depth", features=["pe", "spectral_edge"])
+        >>> next(iter(data.train_dataloader()))["x"].shape
+        torch.Size([64, 2])
     """
 
     def __init__(
         self,
         dataset: DataSet,
-        target: str | Sequence[Target] = "index",
+        target: Targets = "index",
         *,
         sfreq: float | None = None,
         length_s: float = 2.0,
         step_s: float | None = None,
         features: Features | None = None,
         context: int | None = None,
+        dense: bool = False,
+        covariates: Sequence[str] = (),
+        transform: Callable[[Batch], Batch] | None = None,
+        balance: str | None = None,
         batch_size: int = 64,
         val: Subjects = 0.2,
         test: Subjects = 0.2,
         seed: int = 0,
-        kind: str | None = None,
-        classes: Sequence[Any] | None = None,
-        reach_s: float | None = None,
+        split_seed: int | None = None,
+        kind: str | Mapping[str, str] | None = None,
+        classes: Sequence[Any] | Mapping[str, Sequence[Any]] | None = None,
+        reach_s: float | Mapping[str, float] | None = None,
         labels: Mapping[str, Any] | None = None,
         regions: str | Sequence[str] | Mapping[str, Sequence[str]] = "frontal",
         filter: Mapping[str, Any] | None = None,
@@ -80,248 +140,290 @@ class EEGDataModule(LightningDataModule):
         cache_dir: str | os.PathLike[str] | None = None,
         on_bad_file: str = "stop",
     ) -> None:
-        super().__init__()
-        if not isinstance(dataset, DataSet):
-            raise InputError(f"dataset must be one of doa_torch.datasets, got {type(dataset).__name__}.")
-        for name, value, low in (
-            ("batch_size", batch_size, 1),
-            ("seed", seed, 0),
-            ("num_workers", num_workers, 0),
-        ):
-            require_integer(name, value, low)
-        # A run's tasks come as a list of targets, and share one table. The first is in use.
-        self._targets = (
-            list(target)
-            if isinstance(target, list) and all(isinstance(one, Target) for one in target)
-            else [
-                target_named(
-                    target,  # type: ignore[arg-type]
-                    LabelSettings(**labels or {}),
-                    kind=kind,
-                    classes=classes,
-                    reach_s=reach_s,
-                )
-            ]
-        )
-        self.dataset, self.batch_size, self.num_workers, self.seed = dataset, batch_size, num_workers, seed
-        self._val, self._test, self._sfreq, self._regions, self._features = (
-            val,
-            test,
-            sfreq,
-            regions,
-            features,
-        )
-        self._windows: dict[str, Any] = {
-            "length_s": length_s,
-            "step_s": length_s if step_s is None else step_s,
-            "filter": dict(filter or {}),
-            "smoothing": smoothing_blocks(smoothing),
-            "reject": list(reject),
-            "tolerance": tolerance,
-            "screen": any(one.screened for one in self._targets),
-            "context": context,
-            "robust": False,
+        self._arguments = {
+            name: value for name, value in locals().items() if name not in ("self", "__class__")
         }
-        # A bad value is found before any work.
-        Recipe(125 if sfreq is None else sfreq, features={}, **self._windows)
-        self._cache = Cache(Path(cache_dir).expanduser() if cache_dir else cache_home() / "features")
-        self._memory_mb, self._augment_hours, self._on_bad_file = memory_mb, augment_hours, on_bad_file
-        self._cluster = Cluster()
-        self._trusted: Trusted = {}
-        self._pretrained: Model | None = None
+        super().__init__()
+        if split_seed is None:
+            split_seed = seed
+        _check_arguments(self._arguments | {"split_seed": split_seed})
+        unresolved = target_of(target, labels, {"kind": kind, "classes": classes, "reach_s": reach_s})
+        self.transform = transform
+        self.dataset = dataset
+        self.batch_size = batch_size
+        self.num_workers = num_workers
+        self.seed = seed
+        # It is made now, so that a bad value is found before any work.
+        draft = Recipe(
+            sfreq=125 if sfreq is None else sfreq,
+            length_s=length_s,
+            step_s=length_s if step_s is None else step_s,
+            features={},
+            filter=dict(filter or {}),
+            smoothing=smoothing_blocks(smoothing),
+            reject=list(reject),
+            tolerance=tolerance,
+            context=context,
+        )
+        cache = Cache(Path(cache_dir).expanduser() if cache_dir else cache_home() / "features")
+        self.preparation = Preparation(
+            store=Store(dataset, cache, memory_mb, on_bad_file),
+            unresolved=unresolved,
+            draft=draft,
+            sfreq=sfreq,
+            features=features,
+            regions=regions,
+            augment_hours=augment_hours,
+            val=val,
+            test=test,
+            seed=seed,
+            split_seed=split_seed,
+            covariates=_covariate_kinds(covariates, unresolved),
+            dense=dense,
+            balance=balance,
+        )
+        self._resumed = (0, 0)  # the epoch, and the batch within it
 
     @classmethod
     def for_model(cls, model: Model, dataset: DataSet, **options: Any) -> Self:
-        """The inputs and target that `model` was trained on, from another data set, to fine-tune it.
+        """The inputs, target and label settings that a model was trained on, from another data set.
 
-        `options` are the arguments that do not decide the inputs, such as `val` and `batch_size`.
+        Args:
+            model: The one to fine-tune or test.
+            dataset: The labelled recordings.
+            options: The arguments that do not decide the inputs, such as `val` and `batch_size`.
         """
-        data = cls(dataset, model.task, **arguments_for(model.output) | options)
-        if fixed := options.keys() & {*data._windows, "sfreq", "regions", "features"}:
-            raise InputError(f"{fixed.pop()} is the model's own, and cannot be changed. Leave it out.")
-        data._pretrained = model
+        _require_own_inputs(options)
+        target = replace(model.target.for_output(model.output), alarm=model.alarm)
+        data = cls(
+            dataset,
+            target,
+            covariates=model.covariates.declared,
+            context=model.pipeline.recipe.context,
+            **options,
+        )
+        data.preparation.pretrained = model
         return data
 
-    # Each stage is worked out when it is first needed: cohort -> pipeline -> table -> rows -> split -> fold.
+    def view(self, **changes: Any) -> Self:
+        """Another data module over the same recordings. It shares whatever need not be computed again.
 
-    @cached_property
-    def _cohort(self) -> Cohort:
-        columns = [column for target in self._targets for column in target.columns]
-        return survey_cohort(self.dataset, columns, self._cache, self._cluster, self._on_bad_file)
-
-    @cached_property
-    def _target(self) -> Target:
-        return self._targets[0].resolved([survey.labels for survey in self._cohort.surveys])
-
-    @cached_property
-    def _pipeline(self) -> Pipeline:
-        if self._pretrained:
-            pipeline = deepcopy(self._pretrained.pipeline).float()
-            pipeline.learning = []
-            return pipeline
-        sfreq = common_sfreq(self._cohort, self._sfreq)
-        specs, given = resolve_features(self._features, sfreq)
-        recipe = Recipe(
-            sfreq, features=specs, regions=common_regions(self._cohort, self._regions), **self._windows
-        )
-        return Pipeline(recipe, self._trusted, given)
-
-    @cached_property
-    def _table(self) -> CachedTable:
-        _ = self._target  # a wrong label is found before the long work
-        # A pretrained model's judge of EEG stays as it is.
-        with_decoys = self._pipeline.recipe.robust and not self._pretrained
-        return CachedTable(
-            self._cohort,
-            self._pipeline,
-            self._cache,
-            self._cluster,
-            self._memory_mb,
-            self._augment_hours,
-            with_decoys,
-        )
-
-    @cached_property
-    def _labelled(self) -> tuple[Rows, dict[str, str]]:
-        """The rows, and why each subject that has none is left out."""
-        return label_rows(self._cohort, self._pipeline.recipe, self._table.quality, self._target)
-
-    @property
-    def _rows(self) -> Rows:
-        return self._labelled[0]
-
-    @cached_property
-    def _output(self) -> Output:
-        return self._pretrained.output if self._pretrained else self._target.output()
-
-    @cached_property
-    def _split(self) -> dict[str, np.ndarray]:
-        """The rows of train, val and test."""
-        rows, left_out = self._labelled
-        usable, names = rows.usable & np.isfinite(rows.target), self.subjects
-        if not usable.any():
-            first = next((f" ({subject}: {reason})" for subject, reason in left_out.items()), "")
+        Args:
+            changes: Arguments that differ, such as `target`, `filter` or `test`.
+        """
+        if self.preparation.pretrained:
+            _require_own_inputs(changes, "target")
+        keeps_rows = changes.keys() <= _OF_THE_LOADERS | {"balance", "dense"}
+        if self.preparation.is_one_fold and not keeps_rows:
             raise InputError(
-                f"No clean window has a label for {self._target.name}{first}. Check the target and the labels."
+                "This is one fold, whose split would be lost. Make the view first, and then its folds."
             )
-        free = np.random.default_rng(self.seed).permutation(np.unique(rows.subject[usable]))
-        for subject in np.setdiff1d(range(len(names)), free):
-            notify(
-                f"{names[subject]} is left out of {self._target.name}: "
-                f"{left_out.get(names[subject], f'it has no {self._target.needs}')}."
-            )
-        return {
-            key: np.flatnonzero(usable & np.isin(rows.subject, own))
-            for key, own in split_subjects(free, names, self._val, self._test).items()
-        }
-
-    @cached_property
-    def _fold(self) -> Fold:
-        fold = self._fold_of(self._split["train"], self._split["val"], self.seed)
-        if isinstance(fold.table, MeasuredTable):
-            fold.table.hold()
-        return fold
-
-    def _fold_of(self, train: np.ndarray, val: np.ndarray, seed: int, scaling: str = "each") -> Fold:
-        return Fold(self._table, self._rows, self._output, train, val, seed, scaling, self._pretrained)
-
-    def _derived(self, forget: Sequence[str], **attributes: Any) -> Self:
+        arguments = self._arguments | {key: getattr(self, key) for key in _OF_THE_LOADERS}
+        if "target" in changes:
+            arguments |= dict.fromkeys(OF_A_COLUMN)
         other = copy(self)
-        for name in ("_split", "_fold", *forget):
-            vars(other).pop(name, None)
-        vars(other).update(attributes)
+        EEGDataModule.__init__(other, **arguments | changes)
+        other.preparation.pretrained = self.preparation.pretrained
+        if not changes.keys() & _OF_THE_STORE:
+            other.preparation.store = self.preparation.store
+        if changes.keys() <= _OF_THE_LOADERS:
+            other.preparation = copy(self.preparation)
+        elif self.preparation.is_one_fold:
+            other.preparation.adopt(replace(self.preparation.fold, windows=other.preparation.windows))
         return other
 
-    def _for_target(self, target: Target, pretrained: Model | None) -> Self:
-        """The same recordings and table, labelled for another of the targets."""
-        return self._derived(
-            ("_target", "_labelled", "_output"),
-            _targets=[target],
-            _cohort=self._cohort,
-            _pretrained=pretrained,
-        )
+    def folds(self, protocol: Protocol) -> Iterator[Self]:
+        """A view for each of the folds that `cross_validate` would train.
 
-    def _with_recipe(self, **changes: Any) -> Self:
-        """The same rows, with other filters or features."""
-        if (recipe := replace(self._pipeline.recipe, **changes)) == self._pipeline.recipe:
-            return self
-        return self._derived(
-            ("_table",), _pipeline=Pipeline(recipe, self._trusted), _labelled=self._labelled, _pretrained=None
-        )
+        `test` is ignored, and `val` is taken from each fold's training subjects.
 
-    def _origin(self, rows: np.ndarray) -> Origin:
-        """Of a model that has seen these rows."""
-        seen = {
-            digest
-            for case in np.unique(self._rows.case[rows])
-            for digest in self._cohort.surveys[case].digests
-        }
-        own = Origin(
-            self.dataset.simulated,
-            len(np.unique(self._rows.subject[rows])),
-            self.dataset.credit,
-            sorted(seen),
-        )
-        return own.after(self._pretrained.origin) if self._pretrained else own
+        Args:
+            protocol: One of `doa_torch.protocols`, or your own.
+        """
+        windows = self.preparation.windows
+        splits = splits_of(windows, protocol, self.preparation.split_seed)
+        for fold in self.preparation.folds(splits, f"{windows.target.name}-{protocol.name}"):
+            yield self.for_fold(fold)
 
-    def _subjects_of(self, key: str) -> list[str]:
-        return [self.subjects[subject] for subject in np.unique(self._rows.subject[self._split[key]])]
+    def for_fold(self, fold: Fold) -> Self:
+        """@private"""
+        view = self.view()
+        view.preparation.adopt(fold)
+        return view
 
     @property
     def subjects(self) -> list[str]:
-        return self._cohort.subjects
+        return self.preparation.cohort.subjects
 
     @property
     def train_subjects(self) -> list[str]:
-        return self._subjects_of("train")
+        return self.preparation.windows.subjects_of(self.preparation.fold.train)
 
     @property
     def val_subjects(self) -> list[str]:
-        return self._subjects_of("val")
+        return self.preparation.windows.subjects_of(self.preparation.fold.val)
 
     @property
     def test_subjects(self) -> list[str]:
-        return self._subjects_of("test")
+        return self.preparation.windows.subjects_of(self.preparation.fold.test)
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        return self._pipeline.input_shape
+        return self.preparation.pipeline.input_shape
 
     @property
     def classes(self) -> list[Any]:
-        return list(self._output.classes) if isinstance(self._output, Classes) else []
+        output = self.preparation.output
+        if isinstance(output, Classes):
+            return list(output.classes)
+        return []
+
+    @property
+    def n_outputs(self) -> int | dict[str, int]:
+        output = self.preparation.output
+        if output.is_joint:
+            return {name: part.n_outputs for name, part in output.parts.items()}
+        return output.n_outputs
+
+    @property
+    def covariate_columns(self) -> list[str]:
+        return self.preparation.fold.covariates.column_names
+
+    # Lightning's hooks.
+
+    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        """@private"""
+        if self.transform is None or self.trainer is None or not self.trainer.training:
+            return batch
+        if isinstance(self.transform, torch.nn.Module):
+            self.transform.to(batch["x"].device)
+        # A transform may work in place, and a page serves again. It sees all members' rows as one batch.
+        members_and_rows = batch["time_s"].shape
+        rows = each_tensor(batch, lambda values: values.flatten(0, len(members_and_rows) - 1).clone())
+        changed = self.transform(rows)
+        if not isinstance(changed, dict):
+            raise InputError(f"transform must return the batch, and gave {type(changed).__name__}.")
+        if len(members_and_rows) == 1:
+            return changed
+        return each_tensor(changed, lambda values: values.unflatten(0, (members_and_rows[0], -1)))
 
     def setup(self, stage: str | None = None) -> None:
-        """Read the recordings, and cache their windows. A Trainer's processes share that work."""
-        if self.trainer is not None and "_table" not in vars(self):
-            device = self.trainer.strategy.root_device
-            # MPS lacks the float64 of our filters.
-            on_device = not self.num_workers and device.type != "mps"
-            self._cluster = Cluster.of_process_group(device if on_device else torch.device("cpu"))
-        _ = self._fold
+        """Read the recordings, and cache their windows. A Trainer's processes share that work.
 
-    def _loader(self, key: str, training: bool = False) -> DataLoader[Batch]:
-        labels = self._rows.target
-        if isinstance(self._output, Classes) and not any(code % 1 for code in self._output.codes):
-            labels = labels.astype(np.int64)
-        return window_loader(
-            WindowBatches(self._fold, self._split[key], labels, self.batch_size, training), self.num_workers
+        Args:
+            stage: Lightning's. Every stage needs the same.
+        """
+        if self.trainer is not None and not self.preparation.store.has_tables:
+            device = self.trainer.strategy.root_device
+            if self.num_workers or device.type == "mps":  # MPS lacks the float64 of our filters
+                device = torch.device("cpu")
+            self.preparation.store.cluster = Cluster.of_process_group(device)
+        _ = self.preparation.fold
+
+    def state_dict(self) -> dict[str, Any]:
+        """@private Where training stands, so that a fit that resumes goes on with the next batch."""
+        if self.trainer is None:
+            return {}
+        loop: Any = self.trainer.fit_loop
+        if not (n_epochs := loop.epoch_progress.current.started):
+            return {}
+        n_batches = loop.epoch_loop.batch_progress.current.processed
+        if n_batches >= self.trainer.num_training_batches:
+            return {"epoch": n_epochs, "batch": 0}
+        return {"epoch": n_epochs - 1, "batch": n_batches}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        """@private"""
+        self._resumed = state_dict["epoch"], state_dict["batch"]
+
+    def teardown(self, stage: str) -> None:
+        """@private"""
+        self._resumed = (0, 0)
+
+    def _feed(self) -> "Feed | None":
+        """What the task under way asks for, in place of the fold's plain rows."""
+        if self.trainer is None:
+            return None
+        return getattr(self.trainer.lightning_module, "fit_feed", None)
+
+    def _rows(self, places: np.ndarray, training: bool = False) -> Batches:
+        fold = self.preparation.fold
+        head = fold.windows.output.heads(fold.windows.pipeline)[MAIN]
+        rows = fold.windows.rows
+        is_wanted = rows.usable if training else rows.learnable
+        clean = places[is_wanted[places]]
+        return RowBatches(
+            fold, head, clean, self.batch_size, training, Cluster.of_process_group(fold.table.device)
         )
 
+    def _in_order(self, batches: Batches) -> DataLoader[Batch]:
+        return loader_of(batches, Steps(len(batches), in_order=True), self.num_workers)
+
     def train_dataloader(self) -> DataLoader[Batch]:
-        """The training subjects' clean windows, in a new order in each epoch."""
-        return self._loader("train", training=True)
+        """The training subjects' clean windows, in a new order in each epoch. A task that bags gets its bags."""
+        feed = self._feed()
+        batches = feed.batches if feed else self._rows(self.preparation.fold.train, training=True)
+        if feed and feed.steps_of and self.trainer:
+            return loader_of(batches, feed.steps_of(self.trainer.current_epoch), self.num_workers)
+        epoch, number = self._resumed
+        return loader_of(batches, Steps(len(batches), start=epoch * len(batches) + number), self.num_workers)
 
     def val_dataloader(self) -> DataLoader[Batch] | list[Any]:
         """The validation subjects' clean windows, in order."""
-        return self._loader("val") if len(self._split["val"]) else []
+        feed = self._feed()
+        if feed and feed.val is not None:
+            batches = feed.val
+        else:
+            batches = self._rows(self.preparation.fold.val)
+        if not len(batches):  # Lightning then skips validation
+            return []
+        return self._in_order(batches)
 
     def test_dataloader(self) -> DataLoader[Batch]:
         """The test subjects' clean windows, in order."""
-        if not len(self._split["test"]):
+        if not len(self.preparation.fold.test):
             raise InputError("There is no test subject. Give test a share above 0, or a list of subjects.")
-        return self._loader("test")
+        return self._in_order(self._rows(self.preparation.fold.test))
 
     def predict_dataloader(self) -> DataLoader[Batch]:
         """The same as `test_dataloader`."""
         return self.test_dataloader()
+
+
+def _check_arguments(given: Mapping[str, Any]) -> None:
+    """Those of `EEGDataModule` that no target or recipe checks."""
+    if not isinstance(dataset := given["dataset"], DataSet):
+        raise InputError(f"dataset must be a doa_torch.datasets.DataSet, got {type(dataset).__name__}.")
+    for name, least in (("batch_size", 1), ("num_workers", 0), ("seed", 0), ("split_seed", 0)):
+        require_integer(name, given[name], least)
+    require_choice("dense", given["dense"], (True, False))
+    require_choice("balance", given["balance"], (None, "class", "subject", "dataset"))
+    if given["dense"] and not given["context"]:
+        raise InputError("dense labels each window of a context. Give context, such as 60.")
+    if isinstance(transform := given["transform"], type):
+        raise InputError(f"transform is a class. Give one of it: {transform.__name__}().")
+    if transform is not None and not callable(transform):
+        raise InputError(
+            f"transform must be a function of a batch, or a module; got {type(transform).__name__}."
+        )
+
+
+def _require_own_inputs(options: Mapping[str, Any], *further: str) -> None:
+    if fixed := options.keys() & {*_OF_THE_INPUTS, *further}:
+        raise InputError(f"{min(fixed)} is the model's own, and cannot be changed. Leave it out.")
+
+
+def _covariate_kinds(given: Sequence[str] | None, target: Target) -> dict[str, bool]:
+    """Whether each is declared to be a category, by its name."""
+    sources = {name.casefold() for part in target.parts for name in (*part.columns, *part.derived_from)}
+    kinds = {}
+    for entry in as_list(given):
+        if not isinstance(entry, str) or not entry:
+            raise InputError(f"covariates must list the names of columns, got {entry!r}.")
+        name = entry.removesuffix(AS_CATEGORY)
+        if name.casefold() in sources:
+            raise InputError(
+                f"The labels come from {name}, so as a covariate it would give them away. Leave it out."
+            )
+        kinds[name] = name != entry
+    return kinds

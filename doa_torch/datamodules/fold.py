@@ -1,99 +1,154 @@
-"""One split's training rows, and what is fitted on them alone: features, scaler and the labels' scale."""
+"""One split of labelled windows, and what is fitted on its training rows alone: features and a scaler."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import torch
+import pandas as pd
 from torch import Tensor
 
-from doa_torch.datamodules.rows import Rows
-from doa_torch.datamodules.table import CachedTable, Table
-from doa_torch.monitor.model import Model
-from doa_torch.monitor.outputs import Head, Output
+from doa_torch.datamodules.labelled import LabelledWindows, copies_of
+from doa_torch.datamodules.table import Table
+from doa_torch.monitor.origin import Origin
+from doa_torch.pipeline.covariates import Covariates
 from doa_torch.pipeline.scaler import Scaler
+from doa_torch.targets.heads import Examples, Head
+from doa_torch.targets.outputs import Classes, Output
+from doa_torch.targets.rows import has_label
 
-_SAMPLE_ROWS, _SAMPLE_VALUES = 50_000, 2**24  # at most this much fits a scaler, and ranks members
+# At most this much fits a scaler, and ranks members.
+_SAMPLE_ROWS = 50_000
+_SAMPLE_VALUES = 2**24
 
 
-@dataclass
+@dataclass(frozen=True, eq=False)
 class Fold:
-    """`train` and `val` are places among `rows`. A `pretrained` model brings its own scaler and output."""
+    """`train`, `val` and `test` are places among the windows' rows. The first two hold clean rows only.
 
-    cached: CachedTable
-    rows: Rows
-    unfitted_output: Output
+    Attributes:
+        is_one_of_many: Whether a protocol has made it. Its covariates then get the columns that all rows need, so that
+            one module fits every fold. A column that its training rows never vary has no effect.
+        fitted_covariates: Those of a task that has been fitted, in place of its own.
+        whole: The fold of several targets that this one is a part of.
+    """
+
+    windows: LabelledWindows
     train: np.ndarray
     val: np.ndarray
+    test: np.ndarray
     seed: int
-    scaling: str = "each"
-    pretrained: Model | None = None
+    is_one_of_many: bool = False
+    fitted_covariates: Covariates | None = None
+    whole: "Fold | None" = None
 
     @cached_property
     def table(self) -> Table:
-        return self.cached.fitted(self.rows.case[self.train], self.rows.window[self.train])
+        if self.whole:
+            return self.whole.table
+        return self.windows.table.fitted(self.windows.positions[self.train])
 
-    def locate(self, rows: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The entry and window of training rows. A row's turn picks the recording or a varied copy.
+    def part(self, name: str) -> "Fold":
+        """The same split of one target's rows."""
+        if (windows := self.windows.parts[name]) is self.windows:
+            return self
 
-        A negative row counts back from the table's end, where the decoys lie.
-        """
-        cached, real = self.cached, rows.clip(0)
-        entry, window = (
-            cached.entries[self.rows.case[real], (real + turns) % cached.entries.shape[1]],
-            self.rows.window[real],
+        def its_places(side: np.ndarray) -> np.ndarray:
+            return np.flatnonzero(np.isin(windows.positions, self.windows.positions[side]))
+
+        return Fold(
+            replace(windows, covariates=self.windows.covariates),
+            its_places(self.train),
+            its_places(self.val),
+            its_places(self.test),
+            self.seed,
+            whole=self,
         )
-        if len(decoys := np.flatnonzero(rows < 0)):
-            places = cached.offsets[-1] + rows[decoys]
-            entry[decoys] = np.searchsorted(cached.offsets, places, "right") - 1
-            window[decoys] = places - cached.offsets[entry[decoys]]
-        return entry, window
+
+    def _cells(self, places: np.ndarray | slice) -> dict[str, np.ndarray]:
+        rows = self.windows.rows
+        return {
+            name: course.at(rows.case[places], rows.time_s[places])
+            for name, course in self.windows.covariates.items()
+        }
+
+    @cached_property
+    def covariates(self) -> Covariates:
+        if self.whole:
+            return self.whole.covariates
+        if self.fitted_covariates is not None:
+            return self.fitted_covariates
+        if self.windows.pretrained:
+            return self.windows.pretrained.covariates
+        every_row = slice(None)
+        trained = self._cells(self.train if len(self.train) else every_row)
+        if self.is_one_of_many:
+            return Covariates.laid_out(self._cells(every_row)).fitted(trained)
+        return Covariates.laid_out(trained).fitted(trained)
+
+    def covariates_at(self, positions: np.ndarray) -> Tensor | None:
+        """(..., n_columns) for the rows that end at these windows, with an axis over any context."""
+        if not self.covariates:
+            return None
+        recipe = self.windows.recipe
+        entry, window = self.table.layout.locate(positions)
+        case = self.table.layout.case_of_entry[entry]
+        if recipe.context:
+            case = case[..., None]
+            window = np.maximum(window[..., None] + np.arange(1 - recipe.context, 1), 0)
+        return self.covariates.along(self.windows.covariates, case, recipe.end_s(window))
 
     @property
-    def decoy_rows(self) -> np.ndarray:
-        """Those that no rule rejects."""
-        quality = np.concatenate([self.cached.quality[entry] for entry in self.cached.decoys])
-        return np.flatnonzero(quality == 0) - len(quality)
+    def n_learnable(self) -> int:
+        return int(self.windows.rows.learnable[self.train].sum())
+
+    @property
+    def origin(self) -> Origin:
+        return self.windows.origin(np.concatenate([self.train, self.val]))
 
     @cached_property
     def sample(self) -> np.ndarray:
-        """Places among the training rows."""
-        size = min(_SAMPLE_ROWS, max(1, _SAMPLE_VALUES // math.prod(self.cached.pipeline.input_shape)))
-        return np.sort(np.random.default_rng(self.seed).permutation(len(self.train))[:size])
+        """Some of the training rows."""
+        size = min(_SAMPLE_ROWS, max(1, _SAMPLE_VALUES // math.prod(self.windows.pipeline.input_shape)))
+        chosen = np.random.default_rng(self.seed).permutation(len(self.train))[:size]
+        return self.train[np.sort(chosen)]
 
-    def sample_inputs(self, with_context: bool = True) -> Tensor:
-        inputs = self.table.take(*self.locate(self.train[self.sample], self.sample // 7), with_context)
-        return inputs.to(self.cached.device)
+    def _varied(self, places: np.ndarray) -> np.ndarray:
+        """The positions of these rows, spread over the recordings and their copies."""
+        return self.table.layout.in_copies(self.windows.positions[places], places)
 
-    @cached_property
-    def scaler(self) -> Scaler:
-        if self.pretrained:
-            return self.pretrained.scaler
-        varied = self.sample_inputs(with_context=False)
-        if not self.cached.pipeline.recipe.robust:
-            return Scaler().fit(varied, self.scaling)
-        # Harsh filters swell the spread of the top bands, which would hide what they tell as recorded.
-        own = self.rows[self.train[self.sample]]
-        own = own[np.isfinite(own.target)]
-        recorded = self.table.take(own.case, own.window, with_context=False).to(varied.device)
-        return Scaler().fit(recorded, self.scaling).fit_bounds(varied)
+    @property
+    def sample_positions(self) -> np.ndarray:
+        return self._varied(self.sample)
 
-    @cached_property
-    def output(self) -> Output:
-        return (
-            self.pretrained.output
-            if self.pretrained
-            else self.unfitted_output.fitted(self.rows.target[self.train])
+    def new_scaler(self, scaling: str) -> Scaler:
+        varied = self.table.windows(self.sample_positions).to(self.table.device)
+        if copies_of(self.windows.target).sets_the_scale:
+            return Scaler().fit(varied, scaling)
+        labelled = self.sample[has_label(self.windows.rows.target[self.sample])]
+        originals = self.table.windows(self.windows.positions[labelled]).to(varied.device)
+        return Scaler().fit(originals, scaling).fit_bounds(varied)
+
+    def examples(self, head: Head) -> Examples:
+        rows = self.windows.rows[self.train]
+        return head.examples(
+            rows, self.windows.positions[self.train], self.table.layout.unlabelled, self.seed
         )
 
-    def labels(self, head: Head) -> np.ndarray:
-        """Of all rows, in their own unit. NaN where this head has nothing to learn."""
-        if head.learns == "eeg":
-            return np.ones(len(self.rows), np.float32)
-        return self.rows.conscious if head.learns == "probability" else self.rows.target
-
-    def encoded(self, head: Head) -> Tensor:
-        """What the head learns for each training row."""
-        labels = torch.from_numpy(self.labels(head)[self.train])
-        return self.output.encode(labels) if head.learns in ("classes", "value") else labels
+    def chances(self, examples: Examples, output: Output) -> np.ndarray | None:
+        """How likely each example is to be drawn, if the data module balances anything."""
+        balance = self.windows.balance
+        cohort = self.windows.cohort
+        if balance == "class":
+            has_classes = [isinstance(part, Classes) for part in output.parts.values()]
+            if not any(has_classes):  # a further head of another kind
+                return None
+            groups = examples.labels.reshape(len(examples.labels), -1)[:, has_classes.index(True)]
+        elif balance:
+            of_case = pd.factorize(np.array([getattr(case, balance) for case in cohort.cases]))[0]
+            entry, _ = self.table.layout.locate(examples.positions)
+            groups = np.append(of_case, -1)[self.table.layout.case_of_entry[entry]]
+        else:
+            return None
+        _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+        return 1 / sizes[group] / len(sizes)

@@ -11,9 +11,9 @@ from pathlib import Path
 
 _SLACK_BYTES = 2**27
 _USAGE = Path("/proc/self/statm")
-_trim = (
-    getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" and _USAGE.exists() else None
-)
+_trim = None
+if sys.platform == "linux" and _USAGE.exists():
+    _trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
 _lowest = 0
 
 

@@ -1,134 +1,145 @@
-"""Loaders that fetch whole batches at once, in any number of workers and processes."""
+"""The one loader. It fetches a page of whole batches at once, in any number of workers and processes."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, get_worker_info
 
-from doa_torch.datamodules.cluster import Cluster
-from doa_torch.datamodules.fold import Fold
-
-_MIN_PAGE_MB, _PAGE_SHARE = 16, 1 / 8  # of the memory, for the rows that are read from the cache together
-_GATHERED_MB = 4  # of a table in memory; one batch at a time would cost more in calls than in copying
-_STRETCHES_IN_A_PAGE = 32
-
 Batch = dict[str, Any]
 
 
-def unchanged(batch: Any) -> Any:
-    return batch
+def each_tensor(batch: Batch, change: Callable[[Tensor], Tensor]) -> Batch:
+    return {
+        key: each_tensor(held, change) if isinstance(held, dict) else change(held)
+        for key, held in batch.items()
+    }
 
 
-class Epochs(DistributedSampler[tuple[int, int]]):
-    """Yields (epoch, batch). Each process takes its own part of every batch, so Lightning must not divide them."""
+class Batches(Dataset[Any]):
+    """The batch of a step depends on the step alone, so a resumed fit sees the same data.
 
-    def __init__(self, n_batches: int) -> None:
-        self.n_batches, self.epoch, self.num_replicas, self.rank, self.shuffle = n_batches, 0, 1, 0, False
+    A subclass defines `fetch`. Steps count on through the passes over the data.
+
+    Args:
+        n_batches: How many make one pass.
+        page_batches: How many are fetched at once.
+        from_disk: Whether that reads the cache. The next page is then read while this one is in use.
+        pins: Whether pages go into pinned memory, for a GPU.
+    """
+
+    repeats = False  # whether every pass has the same batches
+
+    def __init__(self, n_batches: int, page_batches: int, from_disk: bool, pins: bool) -> None:
+        self.n_batches = n_batches
+        self.page_batches = page_batches
+        self.from_disk = from_disk
+        self.pins = pins
+        self.last_step: float = math.inf  # nothing is read ahead for the steps from here on
+        self._page: dict[int, Any] = {}
+        self._coming: tuple[range, Future[list[Any]]] | None = None
 
     def __len__(self) -> int:
         return self.n_batches
 
-    def __iter__(self) -> Iterator[tuple[int, int]]:
-        epoch, self.epoch = self.epoch, self.epoch + 1  # for a plain loop, which never calls set_epoch
-        return ((epoch, number) for number in range(self.n_batches))
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_page": {}, "_coming": None}
+
+    def fetch(self, steps: range) -> list[Any]:
+        """The batches of some steps of one pass."""
+        raise NotImplementedError
+
+    def _rest_of_page(self, step: int) -> range:
+        number = step % self.n_batches
+        n_left = min(self.n_batches - number, self.page_batches - number % self.page_batches)
+        worker = get_worker_info()  # workers take turns, so each reads only its own batches of the page
+        return range(step, step + n_left, worker.num_workers if worker else 1)
+
+    def _turn_page(self, step: int) -> None:
+        steps = self._rest_of_page(step)
+        coming = self._coming
+        self._page = {}
+        self._coming = None
+        if coming and coming[0] == steps:
+            batches = coming[1].result()
+        else:
+            batches = self.fetch(steps)
+        self._page = dict(zip(steps, batches))
+        has_more = steps.stop < self.last_step and len(steps) < self.n_batches
+        if self.from_disk and has_more and not get_worker_info():
+            following = self._rest_of_page(steps.stop % self.n_batches if self.repeats else steps.stop)
+            reader = ThreadPoolExecutor(1)
+            self._coming = following, reader.submit(self.fetch, following)
+            reader.shutdown(wait=False)
+
+    def __getitem__(self, step: int) -> Any:
+        if self.repeats:
+            step %= self.n_batches
+        if step not in self._page:
+            self._turn_page(step)
+        batch = self._page[step] if self.repeats else self._page.pop(step)
+        if not isinstance(batch, dict):
+            return batch
+        if get_worker_info():  # it would send a view's whole page
+            return each_tensor(batch, torch.clone)
+        return dict(batch)
+
+    def pinned(self, page: Tensor) -> Tensor:
+        if self.pins and not get_worker_info():
+            return page.pin_memory()
+        return page
 
 
-class WindowBatches(Dataset[Batch]):
-    """All processes get equally many batches. No row is repeated, but for a few that even out the training rows.
+class Steps(DistributedSampler[int]):
+    """The steps of each epoch. Each process takes its own part of every batch, so Lightning must not divide them.
 
-    A table that is not in memory is read a page at a time: random stretches of recordings, shuffled together.
+    Args:
+        per_epoch: How many steps an epoch has.
+        start: The step at which the fit starts or resumes.
+        in_order: Whether every epoch is the first, as for validation.
     """
 
-    def __init__(
-        self,
-        fold: Fold,
-        places: np.ndarray,
-        labels: np.ndarray,
-        batch_size: int,
-        training: bool,
-        shared: bool = True,
-    ) -> None:
-        self.fold, self.places, self.labels, self.training = fold, places, labels, training
-        cluster = Cluster.of_process_group(fold.table.device) if shared else Cluster()
-        self.rank, self.size = cluster.rank, cluster.size
-        self.stride = batch_size * self.size
-        row_mb = 4 * math.prod(fold.table.pipeline.input_shape) / 2**20
-        page_mb = (
-            max(_MIN_PAGE_MB, _PAGE_SHARE * fold.table.memory_mb)
-            if fold.table.resident is None
-            else _GATHERED_MB
-        )
-        self.page_batches = max(1, int(page_mb / row_mb / batch_size))
-        self.epoch, self.order, self.ready = -1, places, dict[int, Batch]()
+    def __init__(self, per_epoch: int, start: int = 0, in_order: bool = False) -> None:
+        self.per_epoch = per_epoch
+        self.start = start
+        self.in_order = in_order
+        self.epoch = start // max(1, per_epoch)
+        self.num_replicas = 1
+        self.rank = 0
+        self.shuffle = False
 
     def __len__(self) -> int:
-        return math.ceil(len(self.places) / self.stride)
+        return self.per_epoch
 
-    def _shuffled(self, epoch: int) -> np.ndarray:
-        rng, page = np.random.default_rng([self.fold.seed, epoch]), self.page_batches * self.stride
-        if self.fold.table.resident is not None:
-            order = rng.permutation(self.places)
-        else:
-            stretches = np.array_split(
-                self.places, min(len(self.places), math.ceil(len(self.places) / page * _STRETCHES_IN_A_PAGE))
-            )
-            order = np.concatenate([stretches[number] for number in rng.permutation(len(stretches))])
-            order = np.concatenate(
-                [rng.permutation(order[at : at + page]) for at in range(0, len(order), page)]
-            )
-        return np.resize(order, math.ceil(len(order) / self.size) * self.size)
-
-    def _fetch(self, numbers: range) -> dict[int, Batch]:
-        parts = [self.order[n * self.stride : (n + 1) * self.stride][self.rank :: self.size] for n in numbers]
-        at, rows = np.concatenate(parts), self.fold.rows
-        located = (
-            self.fold.locate(at, np.array(self.epoch)) if self.training else (rows.case[at], rows.window[at])
-        )
-        columns: dict[str, Tensor] = {
-            "x": self.fold.table.take(*located),
-            "y": torch.from_numpy(self.labels[at]),
-            "subject": torch.from_numpy(rows.subject[at].astype(np.int64)),
-            "time_s": torch.from_numpy(rows.time_s[at]),
-        }
-        pieces = zip(*(whole.split_with_sizes(list(map(len, parts))) for whole in columns.values()))
-        if get_worker_info():  # it would send a view's whole page
-            pieces = ([part.clone() for part in piece] for piece in pieces)  # type: ignore[assignment]
-        return {number: dict(zip(columns, piece)) for number, piece in zip(numbers, pieces)}
-
-    def __getitem__(self, item: tuple[int, int] | int) -> Batch:
-        epoch, number = item if isinstance(item, tuple) else (0, range(len(self))[item])
-        if epoch != self.epoch:
-            self.epoch, self.ready = epoch, {}
-            self.order = self._shuffled(epoch) if self.training else self.places
-        if number not in self.ready:
-            page_end = min(len(self), (number // self.page_batches + 1) * self.page_batches)
-            worker = get_worker_info()  # workers take turns, so each reads only its own batches of the page
-            self.ready = self._fetch(range(number, page_end, worker.num_workers if worker else 1))
-        return self.ready.pop(number)
+    def __iter__(self) -> Iterator[int]:
+        first = 0 if self.in_order else self.epoch * self.per_epoch
+        self.epoch += 1  # for a plain loop, which never calls set_epoch
+        return iter(range(max(first, self.start), first + self.per_epoch))
 
 
 class _Loader(DataLoader[Batch]):
     def __iter__(self) -> Any:
         """With nothing to do between the data set and the caller, a DataLoader's own loop takes most of the time."""
-        if self.num_workers or self.pin_memory:
+        if self.num_workers:
             return super().__iter__()
         return map(self.dataset.__getitem__, self.sampler)
 
 
-def window_loader(batches: WindowBatches, num_workers: int = 0) -> DataLoader[Batch]:
-    table = batches.fold.table
+def _unchanged(batch: Any) -> Any:
+    return batch
+
+
+def loader_of(batches: Batches, steps: Any, num_workers: int = 0) -> DataLoader[Batch]:
     return _Loader(
         batches,
         batch_size=None,
-        sampler=Epochs(len(batches)),
-        collate_fn=unchanged,
+        sampler=steps,
+        collate_fn=_unchanged,
         num_workers=num_workers,
         persistent_workers=num_workers > 0,
-        pin_memory=False
-        if table.resident is not None
-        else table.device.type == "cuda" and table.pipeline.follows_from_recipe,
+        pin_memory=batches.pins and num_workers > 0,
+        generator=torch.Generator(),  # or starting the workers would draw from the generator that dropout uses
     )

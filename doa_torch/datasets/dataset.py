@@ -3,22 +3,16 @@
 import os
 import re
 from collections.abc import Callable, Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from itertools import count
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
 from doa_torch.errors import InputError, notify
-from doa_torch.io.channels import find_channel
-from doa_torch.io.formats.companions import companions
-from doa_torch.io.formats.text import decoding
-from doa_torch.io.label_files import read_label_file
-from doa_torch.io.labels import Interval, Labels, Vocabulary, check_labels, collect_labels
-from doa_torch.io.naming import advising, naming
-from doa_torch.io.reading import open_recording
+from doa_torch.io.labels import Labels
 from doa_torch.io.recording import Recording
-from doa_torch.io.times import Time, place, start_from
 
 PathLike = str | os.PathLike[str]
 
@@ -32,13 +26,45 @@ class Case:
     load: Callable[..., tuple[Recording, Labels]]
     settings: dict[str, Any]  # with the files' content, all that decides what `load` gives
     files: Callable[[], list[Path]] = list
+    columns: dict[str, str] = field(default_factory=dict)  # a manifest's further cells, by their heading
+    dataset: str = ""  # the name of the data set that it came from
+    open: Callable[[], Recording] | None = None  # gives the recording, whatever is wrong with its labels
+    path: Path | None = None  # of the recording, if it is stored
+    is_optional: bool = False  # whether a run goes on without it if it cannot be read
+    is_slow_to_open: bool = False  # whether that parses the whole file, so that a run keeps its samples
+
+    @property
+    def says_simulated(self) -> bool:
+        """Whether its table has a column `simulated`, which says so."""
+        cells = [cell for heading, cell in self.columns.items() if heading.lower() == "simulated"]
+        return any(cell.strip().lower() in ("yes", "true", "1") for cell in cells)
+
+    def recording(self) -> Recording:
+        """The recording alone, with the artefacts that its labels mark."""
+        return self.open() if self.open else self.load()[0]
 
 
-class DataSet:
+class DataSet(Sequence[Case]):
     """Labelled recordings. `subjects` names the people in it, and `len` counts the recordings.
 
-    Each item has `subject` and `name`, and its `load()` gives the `Recording` and its labels. `a + b` joins two
-    sets. A subject or recording of `b` whose name is taken gets the set's name before its own.
+    Each item has `subject`, `name`, and `dataset`, the name of the set that it came from. Its `columns` holds the text
+    of a manifest's further columns, by heading. Its `load()` gives the `Recording` and its labels.
+
+    A slice, such as `cases[:3]`, is a data set, and `a + b` joins two. A subject or recording of `b` whose name is
+    taken gets the set's name before its own. A set whose name is taken gets a number after it.
+
+    Args:
+        name: What reports call the set.
+        cases: Its items, such as some of another set's.
+        simulated: Whether any of the EEG is simulated. Scores are then marked.
+        credit: Whom to cite for the data.
+        left_out: The files that are not in the set, each with the reason.
+
+    Example:
+        >>> from doa_torch.datasets import Simulated
+        >>> cases = Simulated(4)
+        >>> DataSet("odd ones", cases[::2], simulated=True).subjects
+        ['sim01', 'sim03']
     """
 
     def __init__(
@@ -49,8 +75,11 @@ class DataSet:
         credit: str = "",
         left_out: dict[str, str] | None = None,
     ) -> None:
-        self.name, self.cases, self.simulated = name, list(cases), simulated
-        self.credit, self.left_out = credit, left_out or {}
+        self.name = name
+        self.cases = [replace(case, dataset=name) for case in cases]
+        self.simulated = simulated or any(case.says_simulated for case in cases)
+        self.credit = credit
+        self.left_out = left_out or {}
 
     @property
     def subjects(self) -> list[str]:
@@ -63,23 +92,33 @@ class DataSet:
         return iter(self.cases)
 
     def __getitem__(self, which: Any) -> Any:
-        return self.cases[which]
+        if not isinstance(which, slice):
+            return self.cases[which]
+        part = copy(self)
+        part.cases = self.cases[which]
+        return part
 
     def __add__(self, other: "DataSet") -> "DataSet":
         if not isinstance(other, DataSet):
             return NotImplemented
         subjects = _distinct(other.subjects, self.subjects, other.name)
         names = _distinct([case.name for case in other], [case.name for case in self], other.name)
-        return DataSet(
+        origins = _numbered([case.dataset for case in other], {case.dataset for case in self})
+        added = [
+            replace(
+                case, subject=subjects[case.subject], name=names[case.name], dataset=origins[case.dataset]
+            )
+            for case in other
+        ]
+        joined = DataSet(
             f"{self.name} + {other.name}",
-            [
-                *self,
-                *(replace(case, subject=subjects[case.subject], name=names[case.name]) for case in other),
-            ],
+            [],
             self.simulated or other.simulated,  # a score that rests partly on simulated EEG is marked too
             " ".join(dict.fromkeys(filter(None, (self.credit, other.credit)))),
             self.left_out | other.left_out,
         )
+        joined.cases = [*self, *added]  # the constructor would give them all the joined set's name
+        return joined
 
     def __repr__(self) -> str:
         return (
@@ -88,10 +127,21 @@ class DataSet:
 
 
 def _distinct(names: list[str], taken: Collection[str], set_name: str) -> dict[str, str]:
-    clashing, used = set(names) & set(taken), {*names, *taken}
-    prefixes = (set_name + f" {number}" * (number > 1) for number in count(1))
+    """A new name for each of `names`. Those that are taken get the set's name in front."""
+    clashing = set(names) & set(taken)
+    used = {*names, *taken}
+    prefixes = chain([set_name], (f"{set_name} {number}" for number in count(2)))
     prefix = next(prefix for prefix in prefixes if not any(f"{prefix}/{name}" in used for name in clashing))
     return {name: f"{prefix}/{name}" if name in clashing else name for name in names}
+
+
+def _numbered(names: list[str], taken: set[str]) -> dict[str, str]:
+    """A new name for each data set. Those that are taken get a number, as two manifests often share a name."""
+    renamed = {name: name for name in names}
+    for name in sorted(taken & set(names)):
+        used = taken | set(renamed.values())
+        renamed[name] = next(f"{name} {number}" for number in count(2) if f"{name} {number}" not in used)
+    return renamed
 
 
 def join(**parts: Callable[[], DataSet]) -> DataSet:
@@ -128,73 +178,29 @@ def numbered_files(root: PathLike, stem: str, suffix: str, holding: str) -> list
     return sorted((int(match[1]), path) for path, match in matches.items() if match)
 
 
-def _load_file(
+def large_sets_case(
+    subject: str,
     path: Path,
-    settings: dict[str, Any],
-    label_file: Path | None,
-    markers: dict[str, Time],
-    advice: str,
-    columns: Collection[str] = (),
-) -> tuple[Recording, Labels]:
-    with advising(advice), decoding(settings["reading"].get("encoding")):
-        recording, words = open_recording(path, **settings["reading"]), Vocabulary(**settings["words"])
-        recording._start = start_from(settings.get("start", "")) or recording._start
-        labels = collect_labels(recording, words)
-        if label_file:
-            read_label_file(label_file, recording, labels, words, columns)
-        with naming(path):
-            recording.bads += [
-                recording.ch_names[find_channel(bad, recording.ch_names)] for bad in settings["bads"] or ()
-            ]
-            placed = place(list(markers.values()), recording._start, recording.duration_s)
-    if state := words.state(settings.get("throughout", "")):
-        labels.intervals.append(Interval(0, recording.duration_s, state))
-    labels.markers |= {marker: max(0.0, time_s) for marker, time_s in zip(markers, placed)}
-    check_labels(labels, recording)
-    return recording, labels
+    load: Callable[..., tuple[Recording, Labels]],
+    channels: Sequence[str] | None,
+    columns: dict[str, str],
+) -> Case:
+    """One file among hundreds, which a run can do without. `load` takes the path, the channels and the columns."""
+    if channels is not None:
+        channels = [channels] if isinstance(channels, str) else list(channels)
+    return Case(
+        subject,
+        path.name,
+        partial(load, path, channels),
+        {"format": path.suffix, "channels": channels},
+        partial(list, [path]),
+        columns,
+        path=path,
+        is_optional=True,
+        is_slow_to_open=True,
+    )
 
 
 def given(**settings: Any) -> dict[str, Any]:
-    """Settings that are left out while unset, so that they do not change the fingerprint of a stored run."""
+    """The settings that are set. Leaving the others out keeps the fingerprints of runs stored before they existed."""
     return {key: value for key, value in settings.items() if value}
-
-
-def _files(path: Path, label_file: Path | None) -> list[Path]:
-    return [*companions(path), *([label_file] if label_file else [])]
-
-
-def file_case(
-    path: Path,
-    subject: str,
-    name: str,
-    words: Vocabulary,
-    reading: dict[str, Any],
-    bads: list[str] | None = None,
-    markers: dict[str, Time] | None = None,
-    label_file: Path | None = None,
-    throughout: str | None = None,
-    start: str | None = None,
-    advice: str = "data.{}",
-) -> Case:
-    """`reading` holds the arguments of `read_recording`. `markers` overrule those in the files.
-
-    `throughout` is the class of a recording that has only one, and `start` its clock time. `advice` words a setting.
-    """
-    times = {
-        key: time.text if time.elapsed_s is None else time.elapsed_s for key, time in (markers or {}).items()
-    }
-    settings = {
-        "format": path.suffix.lower(),
-        "reading": reading,
-        "bads": bads,
-        "markers": times or markers,
-        "words": vars(words),
-        **given(throughout=throughout, start=start),
-    }
-    return Case(
-        subject,
-        name,
-        partial(_load_file, path, settings, label_file, markers or {}, advice),
-        settings,
-        partial(_files, path, label_file),
-    )

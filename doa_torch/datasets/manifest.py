@@ -1,129 +1,157 @@
 """A data set described by one table, with a row for each recording."""
 
 import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
-from doa_torch.datasets.dataset import Case, DataSet, PathLike, file_case, given
-from doa_torch.errors import InputError, notices_to, notify
+from doa_torch.datasets.dataset import DataSet, PathLike, given
+from doa_torch.datasets.listing import Listing, cases_of
+from doa_torch.errors import InputError, notify, readable
 from doa_torch.io.formats.text import decoding, parse_number, parse_quantity
+from doa_torch.io.headers import ColumnLayout
 from doa_torch.io.labels import Vocabulary
+from doa_torch.io.manifest_layout import MANIFEST_COLUMNS
 from doa_torch.io.naming import advising, naming
-from doa_torch.io.spreadsheet import read_rows
+from doa_torch.io.spreadsheet import Row, in_row, read_rows, unused_headings
 from doa_torch.io.times import parse_time, start_from
 
-_COLUMNS = {
-    "path": ("file", "filename", "file_name", "recording"),
-    "subject": ("patient", "subject_id", "patient_id", "participant", "participant_id"),
-    "sfreq": ("rate", "fs", "sampling_rate", "sample_rate"),
-    "unit": ("units",),
-    "channels": ("channel",),
-    "variable": (),
-    "gain": (),
-    "encoding": (),
-    "start": ("start_time", "recording_start", "eeg_start"),
-    "bads": ("bad", "bad_electrodes", "bad_channels"),
-    "induction": ("induction_time", "loc"),
-    "recovery": ("recovery_time", "roc"),
-    "labels": ("label_file", "labels_file", "label_path"),
-}
+_MARKERS = ("induction", "recovery")
 
 
 def _names(cell: str) -> list[str]:
+    """The channels in a cell. Spaces divide plain sites, as in "Fp1 Fp2", but not a label such as "EEG Fp1"."""
     spaced = re.fullmatch(r"([A-Za-z]{1,3}(\d+|[zZ]) *)+", cell) and not cell.upper().startswith("EEG")
-    return cell.split() if spaced else [name.strip() for name in re.split("[,;|]", cell) if name.strip()]
+    if spaced:
+        return cell.split()
+    return [name.strip() for name in re.split("[,;|]", cell) if name.strip()]
 
 
-def _case(
-    row: dict[str, str], units: dict[str, str], folder: Path, words: Vocabulary, encoding: str | None
-) -> Case:
+def _number(
+    row: dict[str, str], column: str, parse: Callable[[str], float | None], remedy: str
+) -> float | None:
+    if column not in row:
+        return None
+    value = parse(row[column])
+    if not value:
+        raise InputError(remedy.format(repr(row[column])))
+    return value
+
+
+def _parse_rate(cell: str) -> float | None:
+    return parse_quantity(re.sub("(?i) ?hz$", "", cell))
+
+
+def _path(folder: Path, cell: str) -> Path:
+    return folder / Path(cell.replace("\\", "/")).expanduser()
+
+
+def _listing(
+    row: Row, units: dict[str, str], folder: Path, words: Vocabulary, defaults: dict[str, Any]
+) -> Listing:
+    cells = row.cells
     for column in ("path", "subject"):
-        if column not in row:
+        if column not in cells:
             raise InputError(f"the {column} is empty. Fill it in.")
-    sfreq = parse_quantity(re.sub("(?i) ?hz$", "", row["sfreq"])) if "sfreq" in row else None
-    if "sfreq" in row and not sfreq:
-        raise InputError(f"the rate {row['sfreq']!r} is not a number above 0. Write it in Hz.")
-    gain = parse_number(row["gain"]) if "gain" in row else None
-    if "gain" in row and not gain:
-        raise InputError(f"the gain {row['gain']!r} is not a number. Write the microvolts in a count.")
-    if "start" in row and not start_from(row["start"]):
-        notify(f"the start {row['start']!r} is no clock time such as 08:30:00, and is not used.")
-    path, labels = (
-        folder / Path(row.get(column, "").replace("\\", "/")).expanduser() for column in ("path", "labels")
+    sfreq = _number(cells, "sfreq", _parse_rate, "the rate {} is not a number above 0. Write it in Hz.")
+    gain = _number(
+        cells, "gain", parse_number, "the gain {} is not a number. Write the microvolts in a count."
     )
-    return file_case(
-        path,
-        row["subject"],
-        row["path"],
+    if "start" in cells and not start_from(cells["start"]):
+        notify(f"the start {cells['start']!r} is no clock time such as 08:30:00, and is not used.")
+    reading = {
+        "sfreq": sfreq,
+        "unit": cells.get("unit"),
+        "channels": _names(cells.get("channels", "")),
+        "variable": cells.get("variable"),
+        **given(gain=gain, encoding=cells.get("encoding")),
+    }
+    stated = {key for key, value in reading.items() if value}
+    if stated & {"unit", "gain"}:  # each leaves no room for the other
+        stated |= {"unit", "gain"}
+    reading |= {key: value for key, value in defaults.items() if key not in stated}
+    return Listing(
+        _path(folder, cells["path"]),
+        cells["subject"],
+        cells["path"],
         words,
-        {
-            "sfreq": sfreq,
-            "unit": row.get("unit"),
-            "channels": _names(row.get("channels", "")),
-            "variable": row.get("variable"),
-            **given(gain=gain, encoding=row.get("encoding", encoding)),
-        },
-        bads=_names(row.get("bads", "")),
-        markers={
-            marker: parse_time(row[marker], units[marker])
-            for marker in ("induction", "recovery")
-            if marker in row
-        },
-        label_file=labels if "labels" in row else None,
-        start=row.get("start"),
+        reading,
+        bads=_names(cells.get("bads", "")),
+        markers={marker: parse_time(cells[marker], units[marker]) for marker in _MARKERS if marker in cells},
+        label_file=_path(folder, cells["labels"]) if "labels" in cells else None,
+        start=cells.get("start"),
+        columns=row.further,
         advice="the manifest's column {}",
     )
 
 
-def is_manifest(path: Path) -> bool:
-    if (
-        path.suffix.lower() not in (".csv", ".tsv", ".txt", ".xlsx")
-        or not path.is_file()
-        or path.stat().st_size > 2**22
-    ):
-        return False
-    with suppress(InputError), notices_to(lambda _: None), naming(path):
-        return bool(read_rows(path, _COLUMNS, ["path"]))
-    return False
+def _is_entry(row: Row) -> bool:
+    """Whether a row lists a recording, and is not a note, whose words name no file."""
+    path = row.cells.get("path", "")
+    return bool(re.search(r"\.\w{2,5}$|[/\\]\S*$", path)) or (bool(path) and not re.search("[ :]", path))
 
 
-def _cases(table: Path, words: Vocabulary, encoding: str | None) -> list[Case]:
-    cases, seen, spellings = [], dict[Path, int](), dict[str, str]()
-    with advising("data.{}"), naming(table), decoding(encoding):
-        rows, unknown, units = read_rows(table, _COLUMNS, ["path", "subject"])
-        for heading in unknown:
-            if close := get_close_matches(
-                heading.lower(), _COLUMNS.keys() - {"gain", "start", "encoding"}, 1, 0.8
-            ):
-                raise InputError(f"the column {heading!r} is unknown. Did you mean {close[0]}?")
-        for number, row in rows:
-            try:
-                case = _case(row, units, table.parent, words, encoding)
-                if (first := seen.setdefault((table.parent / case.name).resolve(), number)) != number:
-                    raise InputError(f"{case.name} is already in row {first}. List each recording once.")
-                # Else one patient would be on both sides of a split.
-                if (other := spellings.setdefault(case.subject.casefold(), case.subject)) != case.subject:
-                    raise InputError(
-                        f"the subjects {case.subject!r} and {other!r} differ only in case. Spell them alike."
-                    )
-            except InputError as error:
-                raise InputError(f"row {number}: {error}") from error
-            cases.append(case)
-        if not cases:
-            raise InputError("it lists no recording. Add a row for each.")
-    if unknown:
-        notify(f"{table}: the column(s) {', '.join(unknown)} are not used.")
-    return cases
+def _require_known(headings: Iterable[str]) -> None:
+    for heading in headings:
+        if close := get_close_matches(
+            heading.lower(), MANIFEST_COLUMNS.keys() - {"gain", "start", "encoding"}, 1, 0.8
+        ):
+            raise InputError(f"the column {heading!r} is unknown. Did you mean {close[0]}?")
+
+
+def _listings(table: Path, words: Vocabulary, defaults: dict[str, Any]) -> list[Listing]:
+    header, rows = read_rows(
+        table, ColumnLayout(MANIFEST_COLUMNS, ["path", "subject"]), "manifest", _is_entry
+    )
+    further = unused_headings(header)
+    _require_known(further)
+    listings = []
+    first_rows: dict[Path, int] = {}
+    spellings: dict[str, str] = {}
+    for row in rows:
+        with in_row(row.number):
+            listing = _listing(row, header.units, table.parent, words, defaults)
+            first = first_rows.setdefault(listing.path.resolve(), row.number)
+            if first != row.number:
+                raise InputError(f"{listing.name} is already in row {first}. List each recording once.")
+            # Else one patient would be on both sides of a split.
+            other = spellings.setdefault(listing.subject.casefold(), listing.subject)
+            if other != listing.subject:
+                raise InputError(
+                    f"the subjects {listing.subject!r} and {other!r} differ only in case. Spell them alike."
+                )
+        listings.append(listing)
+    if not listings:
+        raise InputError("it lists no recording. Add a row for each.")
+    if further:
+        notify(
+            f"the column(s) {', '.join(further)} are not used as labels. They are kept for groups and covariates."
+        )
+    return listings
 
 
 class Manifest(DataSet):
     """The recordings that the table at `path` lists, with the columns path and subject, and others as needed.
 
-    `markers` gives your words for the two markers, as {"induction": ["eyes closed"]}. `classes` maps your words to
-    1 to 5, "conscious" or "unconscious". `encoding` is that of all text that is not UTF-8.
+    Args:
+        path: A CSV, TSV or .xlsx table with a row for each recording.
+        markers: Your words for the two markers, as {"induction": ["eyes closed"]}.
+        classes: Maps your words to 1 to 5, "conscious", "unconscious" or "artefact".
+        encoding: That of all text that is not UTF-8.
+        sfreq: The rate in Hz, for the rows that give none.
+        unit: The unit, for the rows that give neither a unit nor a gain.
+        gain: The microvolts in a count, for the same rows.
+        channels: The channels to read, for the rows that name none.
+        variable: The array or stream to read, for the rows that name none.
+
+    Example:
+        >>> print(Path("manifest.csv").read_text())
+        path,subject,induction
+        study/p01.edf,p01,0:12
+        >>> recording, labels = Manifest("manifest.csv")[0].load()
+        >>> labels.markers
+        {'induction': 12.0}
     """
 
     def __init__(
@@ -133,8 +161,19 @@ class Manifest(DataSet):
         markers: Mapping[str, Any] | None = None,
         classes: Mapping[str, Any] | None = None,
         encoding: str | None = None,
+        sfreq: float | None = None,
+        unit: str | None = None,
+        gain: float | None = None,
+        channels: Sequence[str] | None = None,
+        variable: str | None = None,
     ) -> None:
         if path is None:
             raise InputError("data.path is not set. Give the table that lists your recordings.")
         table = Path(str(path)).expanduser()
-        super().__init__(table.name, _cases(table, Vocabulary.of(markers, classes), encoding))
+        defaults = given(
+            encoding=encoding, sfreq=sfreq, unit=unit, gain=gain, channels=channels, variable=variable
+        )
+        with advising("data.{}"), decoding(encoding):
+            with naming(table):
+                listings = _listings(table, Vocabulary.of(markers, classes), defaults)
+            super().__init__(readable(table.name), cases_of(listings))

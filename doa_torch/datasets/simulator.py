@@ -45,16 +45,19 @@ _VERSION = 1  # raise it when the signals change, so that cached features are no
 
 class _Patient:
     def __init__(self, seed: list[int], sfreq: float, duration_s: float) -> None:
-        self.rng, self.sfreq, self.duration_s = np.random.default_rng(seed), sfreq, duration_s
+        self.rng = np.random.default_rng(seed)
+        self.sfreq = sfreq
+        self.duration_s = duration_s
         self.times = np.arange(round(duration_s * sfreq)) / sfreq
         self.seconds = np.arange(np.ceil(duration_s) + 1)
-        self.knots = (
-            _COURSE[:, 0] + np.r_[0, np.full(len(_COURSE) - 2, self.rng.uniform(-0.015, 0.015)), 0]
-        ) * duration_s
+        shifts = np.zeros(len(_COURSE))
+        shifts[1:-1] = self.rng.uniform(-0.015, 0.015)
+        self.knots = (_COURSE[:, 0] + shifts) * duration_s
         self.depth = np.interp(self.seconds, self.knots, _COURSE[:, 1]) + 2 * self.drift(60)
         # What the EEG shows of the depth differs between patients, and wanders.
         self.apparent = self.depth + self.rng.normal(0, 4) + 6 * self.drift(25)
-        self.alpha_hz, self.gain, self.muscle = self.rng.uniform(8.5, 11.5), *self.rng.lognormal(0, 0.3, 2)
+        self.alpha_hz = self.rng.uniform(8.5, 11.5)
+        self.gain, self.muscle = self.rng.lognormal(0, 0.3, 2)
 
     def drift(self, period_s: float) -> np.ndarray:
         knots = np.arange(0, self.duration_s + 2 * period_s, period_s)
@@ -70,7 +73,8 @@ class _Patient:
         from scipy.fft import irfft, next_fast_len, rfftfreq  # slow to load, and predict does not need it
 
         size = next_fast_len(len(self.times), real=True)
-        bins = np.flatnonzero(((frequencies := rfftfreq(size, 1 / self.sfreq)) >= low) & (frequencies < high))
+        frequencies = rfftfreq(size, 1 / self.sfreq)
+        bins = np.flatnonzero((frequencies >= low) & (frequencies < high))
         spectrum = np.zeros(len(frequencies), np.complex64)
         spectrum[bins] = (
             self.rng.standard_normal(2 * len(bins), np.float32).view(np.complex64) / frequencies[bins] ** fall
@@ -87,28 +91,37 @@ class _Patient:
         )
         return signal[: len(self.times)]
 
-    def eeg(self, ch_names: list[str], clicks: np.ndarray) -> np.ndarray:
-        slow, theta = self.by_depth([20, 50, 75, 92], [24, 15, 7, 5]), self.by_depth([20, 60, 92], [7, 6, 3])
-        sleep_alpha, wake_alpha = (
-            self.by_depth([20, 45, 62, 80], [4, 11, 7, 1]),
-            self.by_depth([75, 90], [0, 7]),
+    def bursts(self) -> np.ndarray:
+        """A factor on the brain's signal, which is near 0 in suppression."""
+        is_bursting = self.drift(3) > np.interp(self.apparent, [15, 32, 36], [0.6, -1, -5])
+        return np.interp(self.times, self.seconds, np.where(is_bursting, 1, 0.04)).astype(np.float32)
+
+    def blinks(self) -> np.ndarray:
+        is_blinking = (self.depth[:-1] > 82) & (self.rng.random(len(self.seconds) - 1) < 0.2)
+        onsets = self.seconds[:-1][is_blinking]
+        return self.pulses(
+            onsets, np.hanning(round(0.3 * self.sfreq)), self.rng.uniform(50, 120, len(onsets))
         )
+
+    def evoked(self, clicks: np.ndarray) -> np.ndarray:
+        """The responses to clicks at these times. They shrink with depth."""
+        after_click = np.arange(round(0.1 * self.sfreq)) / self.sfreq
+        envelope = np.exp(-(((after_click - 0.035) / 0.02) ** 2))
+        response = np.sin(2 * np.pi * 35 * (after_click - 0.023)) * envelope
+        depths = np.interp(clicks, self.seconds, self.depth)
+        return self.pulses(clicks, response, np.interp(depths, [30, 90], [0.1, 2]))
+
+    def eeg(self, ch_names: list[str], clicks: np.ndarray) -> np.ndarray:
+        slow = self.by_depth([20, 50, 75, 92], [24, 15, 7, 5])
+        theta = self.by_depth([20, 60, 92], [7, 6, 3])
+        sleep_alpha = self.by_depth([20, 45, 62, 80], [4, 11, 7, 1])
+        wake_alpha = self.by_depth([75, 90], [0, 7])
         beta = self.by_depth([20, 55, 75, 92], [1, 2.5, 6, 3.5])
         muscle = self.by_depth([45, 72, 90], [0.5, 1, 3.2]) * self.muscle
-        bursting = self.drift(3) > np.interp(self.apparent, [15, 32, 36], [0.6, -1, -5])
-        bursts = np.interp(self.times, self.seconds, np.where(bursting, 1, 0.04)).astype(np.float32)
-        blinking = self.seconds[:-1][(self.depth[:-1] > 82) & (self.rng.random(len(self.seconds) - 1) < 0.2)]
-        blinks = self.pulses(
-            blinking, np.hanning(round(0.3 * self.sfreq)), self.rng.uniform(50, 120, len(blinking))
-        )
+        bursts = self.bursts()
+        blinks = self.blinks()
         hum = np.sin(2 * np.pi * 50 * self.times).astype(np.float32) * self.rng.uniform(0.2, 1.2)
-        after_click = np.arange(round(0.1 * self.sfreq)) / self.sfreq
-        response = np.sin(2 * np.pi * 35 * (after_click - 0.023)) * np.exp(
-            -(((after_click - 0.035) / 0.02) ** 2)
-        )
-        evoked = self.pulses(
-            clicks, response, np.interp(np.interp(clicks, self.seconds, self.depth), [30, 90], [0.1, 2])
-        )
+        evoked = self.evoked(clicks)
 
         channels = {}
         for region, sites in REGIONS.items():
@@ -128,8 +141,10 @@ class _Patient:
                 bursts * (brain + (0.5 + front / 2) * muscle * self.rhythm(25, 600)) + evoked
             )
             for site in (site for site in sites if site in ch_names):
-                own = self.rng.standard_normal(len(self.times), np.float32)
-                channels[site] = shared + own + hum + blinks * (1 if site.startswith("Fp") else 0.2 * front)
+                sensor_noise = self.rng.standard_normal(len(self.times), np.float32)
+                channels[site] = (
+                    shared + sensor_noise + hum + blinks * (1 if site.startswith("Fp") else 0.2 * front)
+                )
         if len(ch_names) > 4:
             channels[ch_names[self.rng.integers(len(ch_names))]] *= 0  # a dead electrode
         return np.stack([channels[name] for name in ch_names])
@@ -173,7 +188,19 @@ def _load(columns: Collection[str] = (), **settings: Any) -> tuple[Recording, La
 class Simulated(DataSet):
     """Simulated operations, with markers, events and a BIS track. Their scores say nothing about real patients.
 
-    `channels` defaults to 19 sites of the 10-20 system. `clicks` adds evoked responses, and `n_raters` depth classes.
+    Args:
+        n_subjects: How many patients there are, with one recording each.
+        seed: The same seed gives the same patients.
+        sfreq: The sampling rate in Hz.
+        duration_s: The length of each operation.
+        channels: Sites of the 10-20 system. By default there are 19.
+        clicks: Whether clicks are played, and evoke responses.
+        n_raters: How many raters give depth classes, each on two occasions.
+
+    Example:
+        >>> recording, labels = Simulated(2, duration_s=60, channels=["Fp1"])[0].load()
+        >>> recording.data.shape, list(labels.markers)
+        (torch.Size([1, 12000]), ['induction', 'recovery'])
     """
 
     def __init__(
@@ -198,8 +225,10 @@ class Simulated(DataSet):
             "sfreq": sfreq,
             "duration_s": duration_s,
             "channels": list(channels or SITES),
+            "seed": seed,
+            "clicks": clicks,
+            "n_raters": n_raters,
         }
-        shared |= {"seed": seed, "clicks": clicks, "n_raters": n_raters}
         cases = [
             Case(
                 f"sim{n:02}",

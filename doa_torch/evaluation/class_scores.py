@@ -7,20 +7,22 @@ import numpy as np
 import pandas as pd
 
 from doa_torch.evaluation.resampling import Scorer, Scores
-from doa_torch.monitor.outputs import Classes
+from doa_torch.targets.outputs import Classes
+
+
+def _nearest_class(values: Any, codes: Sequence[float]) -> np.ndarray:
+    return np.abs(np.subtract.outer(np.asarray(values, float), codes)).argmin(1)
 
 
 def confusion(target: Any, prediction: Any, codes: Sequence[float]) -> np.ndarray:
     """Counts, as [true, predicted], in the order of the classes' `codes`."""
-    true, predicted = (
-        np.abs(np.subtract.outer(np.asarray(values, float), codes)).argmin(1)
-        for values in (target, prediction)
-    )
+    true = _nearest_class(target, codes)
+    predicted = _nearest_class(prediction, codes)
     return np.bincount(true * len(codes) + predicted, minlength=len(codes) ** 2).reshape(len(codes), -1)
 
 
 def _matrices(output: Classes, patients: list[pd.DataFrame]) -> np.ndarray:
-    return np.stack([confusion(own.target, own.prediction, output.codes) for own in patients])
+    return np.stack([confusion(rows.target, rows.prediction, output.codes) for rows in patients])
 
 
 def _pooled(weights: Any, matrices: np.ndarray) -> np.ndarray:
@@ -52,7 +54,8 @@ def class_scores(output: Classes, patients: list[pd.DataFrame]) -> Scorer:
 
     def scores(weights: Any) -> Scores:
         pooled = _pooled(weights, matrices)
-        total, recalls = pooled.sum((1, 2)), pooled.diagonal(axis1=1, axis2=2) / pooled.sum(2)
+        total = pooled.sum((1, 2))
+        recalls = pooled.diagonal(axis1=1, axis2=2) / pooled.sum(2)
         return {
             "accuracy": pooled.trace(axis1=1, axis2=2) / total,
             "balanced_accuracy": np.nanmean(recalls, 1),
@@ -66,14 +69,16 @@ def class_scores(output: Classes, patients: list[pd.DataFrame]) -> Scorer:
 
 def ordinal_scores(output: Classes, patients: list[pd.DataFrame]) -> Scorer:
     """Whole numbers are within one if they differ by one, even where the labels skip a level."""
-    matrices, unordered = _matrices(output, patients), class_scores(output, patients)
-    levels = (
-        np.arange(len(output.codes)) if any(code % 1 for code in output.codes) else np.array(output.codes)
-    )
+    matrices = _matrices(output, patients)
+    unordered = class_scores(output, patients)
+    levels = np.array(output.codes)
+    if any(code % 1 for code in output.codes):
+        levels = np.arange(len(output.codes))
     steps = np.abs(np.subtract.outer(levels, levels)) / (np.gcd.reduce(np.diff(levels).astype(int)) or 1)
 
     def scores(weights: Any) -> Scores:
-        pooled, found = _pooled(weights, matrices), unordered(weights)
+        pooled = _pooled(weights, matrices)
+        found = unordered(weights)
         total = pooled.sum((1, 2))
         return {
             "accuracy": found.pop("accuracy"),

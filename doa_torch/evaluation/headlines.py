@@ -1,8 +1,10 @@
 """The scores that are shown first, and how they are set side by side."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import pandas as pd
+
+from doa_torch.evaluation.resampling import FEW_PATIENTS
 
 HEADLINES = {  # for each kind of output
     "consciousness": ("balanced_accuracy", "sensitivity", "specificity", "auc"),
@@ -14,10 +16,15 @@ HEADLINES = {  # for each kind of output
         "pearson_r",
         "pk",
         "coverage",
+        "unconscious_over_60",
+        "awake_under_60",
+        "unconscious_coverage",
+        "awake_coverage",
+        "auc",
         "recoveries_alarmed",
         "false_alarms_per_hour",
-        "awake_under_60",
     ),
+    "indicator": ("pk", "pearson_r", "coverage"),
 }
 AGREEMENT = ("bias", "loa_low", "loa_high", "ccc", "brier")  # shown in reports, where an output has them
 BIS_CAVEAT = "Labels come from BIS, which is a monitor's output and not a patient's response."
@@ -25,33 +32,55 @@ SIMULATED_CAVEAT = "Simulated EEG: these scores say nothing about real patients.
 
 
 def is_error(metric: str) -> bool:
-    return metric in ("mae", "rmse")
+    return metric in ("mae", "rmse", "false_alarms_per_hour", "awake_under_60", "unconscious_over_60")
 
 
 def axis_name(metric: str) -> str:
-    return "mean error (the labels' unit)" if is_error(metric) else f"{metric.replace('_', ' ')} (share)"
+    if metric in ("mae", "rmse"):
+        return "mean error (the labels' unit)"
+    return f"{metric.replace('_', ' ')} (share)"
 
 
 def with_interval(value: float, low: float, high: float) -> str:
     digits = 2 if abs(value) > 1 else 3
-    return f"{value:.{digits}f}" + (
-        f" [{low:.{digits}f}, {high:.{digits}f}]" if pd.notna(low) and low < high else ""
-    )
+    text = f"{value:.{digits}f}"
+    if pd.notna(low) and low < high:
+        text += f" [{low:.{digits}f}, {high:.{digits}f}]"
+    return text
 
 
-def headline_table(metrics: pd.DataFrame, kinds: Mapping[str, str], in_full: bool = False) -> pd.DataFrame:
-    """The rows of metrics.csv -> a row for each task and headline score, and a column for each protocol."""
-    overall, lines = metrics[metrics.subject == ""], []
+def _cells_by_protocol(scores: pd.DataFrame, metric: str) -> dict[str, str]:
+    rows = scores[scores.metric == metric].itertuples()
+    return {row.protocol: with_interval(row.value, row.ci_low, row.ci_high) for row in rows}
+
+
+def few_patients_caveat(metrics: pd.DataFrame) -> str:
+    """Empty if enough patients were scored."""
+    counts = of_patients(metrics).groupby(["protocol", "task"]).subject.nunique()
+    if counts.empty or counts.min() >= FEW_PATIENTS:
+        return ""
+    return f"Only {counts.min()} patient(s) were scored, too few to trust an interval."
+
+
+def headline_table(
+    metrics: pd.DataFrame, kinds: Mapping[str, str], in_full: bool = False, added: Collection[str] = ()
+) -> pd.DataFrame:
+    """The rows of metrics.csv -> a row for each task and headline score, and a column for each protocol.
+
+    `added` names the user's own metrics.
+    """
+    overall = metrics[metrics.subject == ""]
+    lines = []
     for task, scores in overall.groupby("task", sort=False):
-        baselines = [
-            name for name in scores.metric.unique() if name.startswith("baseline") and "_pk_" not in name
-        ]
-        for metric in (*HEADLINES[kinds[str(task)]], *([*AGREEMENT, *baselines] if in_full else [])):
-            cells = {
-                row.protocol: with_interval(row.value, row.ci_low, row.ci_high)
-                for row in scores[scores.metric == metric].itertuples()
-            }
-            lines += [{"task": task, "metric": metric, **cells}] if cells else []
+        shown = [*HEADLINES[kinds[str(task)]], *added]
+        if in_full:
+            shown += AGREEMENT
+            shown += [
+                name for name in scores.metric.unique() if name.startswith("baseline") and "_pk_" not in name
+            ]
+        for metric in dict.fromkeys(shown):
+            if cells := _cells_by_protocol(scores, metric):
+                lines.append({"task": task, "metric": metric, **cells})
     return pd.DataFrame(lines).fillna("")
 
 
@@ -63,9 +92,14 @@ def sweep_table(summary: pd.DataFrame, varied: list[str], kinds: Mapping[str, st
         if keys["status"] != "finished":
             lines.append(keys)
         for task, scores in job.groupby("task", sort=False):
-            first = scores[scores.metric == HEADLINES[kinds[str(task)]][0]]
-            cells = {
-                row.protocol: with_interval(row.value, row.ci_low, row.ci_high) for row in first.itertuples()
-            }
-            lines.append(keys | {"task": task, "metric": HEADLINES[kinds[str(task)]][0]} | cells)
+            metric = HEADLINES[kinds[str(task)]][0]
+            lines.append(keys | {"task": task, "metric": metric} | _cells_by_protocol(scores, metric))
     return pd.DataFrame(lines).fillna("")
+
+
+def of_patients(scores: pd.DataFrame) -> pd.DataFrame:
+    """The rows of metrics.csv that belong to one patient each."""
+    named = scores[scores.subject != ""]
+    if "group" in named:
+        return named[named.group == ""]
+    return named

@@ -1,43 +1,32 @@
-"""The one loop: each split's model on the rows that it never saw."""
+"""Each fold's model on the rows that it never saw."""
 
 import math
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
 from itertools import chain
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
-from doa_torch.datamodules.eeg import EEGDataModule
-from doa_torch.datamodules.rows import grouped
+from doa_torch.datamodules.cluster import Cluster
+from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.table import Table
-from doa_torch.evaluation.alarms import alarm_counts
-from doa_torch.evaluation.splitters import Split
-from doa_torch.monitor.alarm import AlarmSettings
-from doa_torch.monitor.members import steady
+from doa_torch.errors import notify
+from doa_torch.evaluation.alarms import alarms_against
+from doa_torch.monitor.follower import Follower
 from doa_torch.monitor.model import Model
-from doa_torch.monitor.monitor import Reader
 from doa_torch.pipeline.quality import QUALITY_WORDS
 from doa_torch.pipeline.stream import Inputs
-from doa_torch.tasks.checkpoint import Curves
-from doa_torch.tasks.fitting import Training
-from doa_torch.tasks.group import mean_curves
+from doa_torch.targets.outputs import Consciousness
+from doa_torch.targets.rows import grouped
 
 _VALUES_AT_ONCE = 2**21  # of inputs, in one forward pass
+_SHOWN = ("p_conscious", "quality", "alarm", "technical_alarm")
+PROBABILITY = "probability_{}"  # of the class with this place
 
 Columns = dict[str, np.ndarray]
-ModelMaker = Callable[[], Model]
-
-
-@dataclass
-class HeldOut:
-    """`predictions` has split, row, prediction and p_conscious; for the index also quality and alarm."""
-
-    predictions: pd.DataFrame
-    alarms: pd.DataFrame  # counts for each recording that was tested whole
-    models: list[Model] = field(default_factory=list)  # each split's, for the index alone
-    curves: Curves | None = None
 
 
 def _chunks(places: np.ndarray, table: Table) -> list[np.ndarray]:
@@ -49,86 +38,101 @@ def _joined(parts: list[Columns]) -> Columns:
     return {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
 
 
-def trace(model: Model, table: Table, case: int, alarm: AlarmSettings) -> Columns:
+def _pieces(model: Model, fold: Fold, case: int) -> Iterator[tuple[Inputs, Tensor | None]]:
+    """A recording's windows, some at a time, with their covariates."""
+    measured = fold.table.measured(case)
+    for windows in _chunks(np.arange(len(measured.time_s)), fold.table):
+        piece = Inputs._make(part[windows[0] : windows[-1] + 1] for part in measured)
+        yield piece, model.covariates.along(fold.windows.covariates, case, piece.time_s)
+
+
+@torch.inference_mode()
+def shown_through(model: Model, fold: Fold, case: int) -> Columns:
     """What the monitor would have shown through a whole recording."""
-    reader = Reader(model, alarm_threshold=alarm.threshold, alarm_hold_s=alarm.hold_s)
-    measured, parts = table.measured(case), []
-    for windows in _chunks(np.arange(len(measured.time_s)), table):
-        parts.append(reader.push(Inputs._make(part[windows[0] : windows[-1] + 1] for part in measured)))
-    return _joined(parts)
+    follower = Follower(model, model.steady_members(), model.alarm)
+    return _joined([follower.shown(*piece) for piece in _pieces(model, fold, case)])
 
 
-@torch.no_grad()
-def _predicted(model: Model, table: Table, case: np.ndarray, window: np.ndarray) -> Columns:
-    members, parts = {name: steady(model.ensembles[name], head) for name, head in model.heads.items()}, []
-    for at in _chunks(np.arange(len(case)), table):
-        outputs = model._decide(table.take(case[at], window[at]).to(table.device), members)
-        parts.append({key: values.cpu().numpy() for key, values in outputs.items() if values.ndim == 1})
-    return _joined(parts)
+@torch.inference_mode()
+def outputs_through(model: Model, fold: Fold, case: int) -> np.ndarray:
+    """The same predictions, with none declined."""
+    follower = Follower(model, model.steady_members(), model.alarm)
+    parts = [follower.outputs(*piece)[model.output.column] for piece in _pieces(model, fold, case)]
+    return torch.cat(parts).cpu().numpy()
+
+
+@torch.inference_mode()
+def _row_by_row(model: Model, fold: Fold) -> Columns:
+    members = model.steady_members()
+    device = fold.table.device
+    parts = []
+    for positions in _chunks(fold.windows.positions[fold.test], fold.table):
+        covariates = fold.covariates_at(positions)
+        if covariates is not None:
+            covariates = covariates.to(device)
+        heads = model.head_outputs(fold.table.take(positions).to(device), members, covariates)
+        by_part = model.output.predictions_by_part(heads)
+        columns = by_part[fold.windows.target.name]
+        probabilities = columns.pop("probabilities", torch.zeros(0, 0)).T
+        columns |= {PROBABILITY.format(place): values for place, values in enumerate(probabilities)}
+        if isinstance(fold.windows.output, Consciousness):
+            columns["p_conscious"] = probabilities[1]
+        parts.append({name: values.cpu().numpy() for name, values in columns.items()})
+    return _joined(parts) | {"row": fold.test}
+
+
+def _along_recordings(
+    model: Model, fold: Fold, mine: slice, alarms: list[dict[str, Any]]
+) -> Iterator[Columns]:
+    """A reading depends on all that came before. Each recording that is tested whole adds its counts to `alarms`."""
+    rows = fold.windows.rows
+    n_labels = np.bincount(rows.case)
+    for case, places in list(grouped(rows.case[fold.test]))[mine]:
+        shown = shown_through(model, fold, case)
+        tested = fold.test[places]
+        if len(tested) == n_labels[case]:
+            alarms.append({"case": case, **alarms_against(shown, fold.windows.cohort.surveys[case].labels)})
+        columns = {"prediction": shown[model.output.column]} | {name: shown[name] for name in _SHOWN}
+        yield {name: values[rows.window[tested]] for name, values in columns.items()} | {"row": tested}
+
+
+def _testable_parts(fold: Fold) -> Iterator[tuple[str, Fold]]:
+    for name in fold.windows.parts:
+        part = fold.part(name)
+        if len(part.test) and (len(part.train) or fold.windows.pretrained):
+            yield name, part
+        elif len(part.test):
+            notify(f"A fold has no training label for {name}, so its predictions of that are not scored.")
+
+
+def _as_table(parts: Iterable[Columns]) -> pd.DataFrame:
+    predictions = pd.DataFrame(_joined(sorted(parts, key=lambda part: (part["split"][0], part["row"][0]))))
+    if "quality" in predictions:
+        predictions["quality"] = pd.Categorical.from_codes(predictions.quality, QUALITY_WORDS)
+    return predictions
 
 
 def predict_held_out(
-    data: EEGDataModule, splits: list[Split], makers: Iterable[tuple[Table, ModelMaker]], alarm: AlarmSettings
-) -> HeldOut:
-    """`makers` gives each split's table, and the function that makes its model. Processes share the work."""
-    cluster, rows, output = data._cluster, data._rows, data._output
-    parts: list[tuple[int, np.ndarray, Columns]] = []
-    alarms, models, n_labels = [], [], np.bincount(rows.case)
-    for number, ((table, make), split) in enumerate(zip(makers, splits, strict=True)):
-        if output.screened:  # its readings depend on all that came before, so whole recordings are run
-            models.append(model := make())
-            for case, at in list(grouped(rows.case[split.test]))[
-                (cluster.rank + number) % cluster.size :: cluster.size
-            ]:
-                shown, tested = trace(model, table, case, alarm), split.test[at]
-                if len(at) == n_labels[case]:
-                    alarms.append(
-                        {"case": case, **alarm_counts(shown, data._cohort.surveys[case].labels.valid_bis)}
-                    )
-                parts.append(
-                    (
-                        number,
-                        tested,
-                        {
-                            key: shown[key][rows.window[tested]]
-                            for key in ("index", "p_conscious", "quality", "alarm", "technical_alarm")
-                        },
-                    )
-                )
-        elif number % cluster.size == cluster.rank:
-            parts.append(
-                (
-                    number,
-                    split.test,
-                    _predicted(make(), table, rows.case[split.test], rows.window[split.test]),
-                )
-            )
+    folds: Iterable[tuple[Fold, Callable[[], Model]]], cluster: Cluster
+) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
+    """Each target's predictions, with their `split` and `row`, and the alarms' counts. The processes share the work.
 
-    gathered = cluster.gather((parts, alarms))
-    parts = sorted(chain.from_iterable(own for own, _ in gathered), key=lambda part: (part[0], part[1][0]))
-    columns = _joined(
-        [{"split": np.full(len(at), number, np.int32), "row": at} | own for number, at, own in parts]
-    )
-    predictions = pd.DataFrame(columns).rename(columns={output.column: "prediction"})
-    if "quality" in predictions:
-        predictions["quality"] = pd.Categorical.from_codes(predictions.quality, QUALITY_WORDS)
-    return HeldOut(predictions, pd.DataFrame([counts for _, own in gathered for counts in own]), models)
-
-
-def train_and_predict(
-    training: Training,
-    data: EEGDataModule,
-    splits: list[Split],
-    name: str,
-    alarm: AlarmSettings | None = None,
-) -> HeldOut:
-    curves = []
-
-    def makers() -> Iterator[tuple[Table, ModelMaker]]:
-        for fits, own in training.fit(data, [split.train for split in splits], name):
-            curves.append(own)
-            yield from ((fit.fold.table, fit.model) for fit in fits)
-
-    held_out = predict_held_out(data, splits, makers(), alarm or AlarmSettings())
-    held_out.curves = mean_curves(curves)
-    return held_out
+    Each fold comes with the function that makes its model.
+    """
+    parts: list[tuple[str, Columns]] = []
+    alarms: list[dict[str, Any]] = []
+    for number, (whole, new_model) in enumerate(folds):
+        for name, fold in _testable_parts(whole):
+            if fold.windows.output.continuous:
+                mine = slice((cluster.rank + number) % cluster.size, None, cluster.size)
+                found = list(_along_recordings(new_model(), fold, mine, alarms))
+            elif number % cluster.size == cluster.rank:
+                found = [_row_by_row(new_model(), fold)]
+            else:
+                continue
+            parts += [(name, {"split": np.full(len(part["row"]), number, np.int32)} | part) for part in found]
+    all_parts, all_alarms = map(chain.from_iterable, zip(*cluster.gather((parts, alarms))))
+    by_target: dict[str, list[Columns]] = {}
+    for name, columns in all_parts:
+        by_target.setdefault(name, []).append(columns)
+    return {name: _as_table(found) for name, found in by_target.items()}, pd.DataFrame(list(all_alarms))

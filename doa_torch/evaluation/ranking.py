@@ -12,7 +12,8 @@ _BINS = 128
 
 def _binned(values: np.ndarray) -> tuple[np.ndarray, int]:
     edges = np.unique(values)
-    edges = edges if len(edges) <= _BINS else np.unique(np.quantile(values, np.linspace(0, 1, _BINS)))
+    if len(edges) > _BINS:
+        edges = np.unique(np.quantile(values, np.linspace(0, 1, _BINS)))
     return np.searchsorted(edges, values), len(edges)
 
 
@@ -20,7 +21,8 @@ def resampled_pk(
     patient: np.ndarray, indicator: np.ndarray, state: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Pk under each weighting of the patients, from a table of states against bins of the indicator."""
-    (level, n_levels), (rank, n_ranks) = _binned(state), _binned(indicator)
+    level, n_levels = _binned(state)
+    rank, n_ranks = _binned(indicator)
     cells = (np.ones(len(state)), (patient, level * n_ranks + rank))
     tables = scipy.sparse.csr_array(cells, shape=(weights.shape[1], n_levels * n_ranks))
     values = []
@@ -37,15 +39,18 @@ def _pk(pairs: np.ndarray) -> float:
     return float(prediction_probability(*torch.from_numpy(pairs).T))
 
 
+def pooled_pk(rows: pd.DataFrame, column: str) -> float:
+    return _pk(rows[[column, "target"]].dropna().to_numpy(float, copy=True))
+
+
 def ranking_scores(
     patients: list[pd.DataFrame], column: str, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Over the rows that have both a label and a value in `column`."""
-    each = [own[[column, "target"]].dropna().to_numpy(float, copy=True) for own in patients]
-    pairs, patient = np.concatenate(each), np.repeat(range(len(each)), list(map(len, each)))
-    resampled = (
-        resampled_pk(patient, pairs[:, 0], pairs[:, 1], weights)
-        if len(pairs)
-        else np.full(len(weights), np.nan)
-    )
-    return np.array([_pk(pairs)]), resampled, np.array([_pk(own) for own in each])
+    each = [of_patient[[column, "target"]].dropna().to_numpy(float, copy=True) for of_patient in patients]
+    pairs = np.concatenate(each)
+    patient = np.repeat(range(len(each)), list(map(len, each)))
+    resampled = np.full(len(weights), np.nan)
+    if len(pairs):
+        resampled = resampled_pk(patient, pairs[:, 0], pairs[:, 1], weights)
+    return np.array([_pk(pairs)]), resampled, np.array([_pk(of_patient) for of_patient in each])

@@ -19,22 +19,24 @@ def brier_score(patients: list[pd.DataFrame]) -> Scorer:
     return lambda weights: {"brier": (weights @ errors) / (weights @ counts)}
 
 
+def _sums_by_bin(rows: pd.DataFrame) -> list[np.ndarray]:
+    """In each bin, a patient's number of rows, their sum of `p_conscious`, and how many were conscious."""
+    p_conscious, state = _known(rows)
+    bins = (p_conscious * _BINS).astype(int).clip(max=_BINS - 1)
+    return [np.bincount(bins, weights, _BINS) for weights in (None, p_conscious, state)]
+
+
 def calibration_curve(patients: list[pd.DataFrame], seed: int) -> pd.DataFrame:
     """For each tenth of `p_conscious` that occurs: its mean, and the share of its rows that were conscious."""
-    sums = np.array(
-        [
-            [
-                np.bincount((p * _BINS).astype(int).clip(max=_BINS - 1), values, _BINS)
-                for values in (None, p, state)
-            ]
-            for p, state in map(_known, patients)
-        ]
-    )
+    sums = np.array([_sums_by_bin(rows) for rows in patients])
     counts, stated, conscious = sums[..., sums[:, 0].sum(0) > 0].swapaxes(0, 1)
-    weights, total = resampled_weights(len(patients), seed), counts.sum(0)
+    weights = resampled_weights(len(patients), seed)
+    total = counts.sum(0)
     with np.errstate(invalid="ignore"):
         resampled = weights @ conscious / (weights @ counts)
-    low, high = np.nanquantile(resampled, (0.025, 0.975), 0).reshape(2, -1) if len(total) else (total, total)
+    low = high = total  # empty, if no row has a known state
+    if len(total):
+        low, high = np.nanquantile(resampled, (0.025, 0.975), 0).reshape(2, -1)
     return pd.DataFrame(
         {
             "p_conscious": stated.sum(0) / total,

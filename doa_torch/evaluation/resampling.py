@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 N_RESAMPLES = 1000
+FEW_PATIENTS = 6  # resampling fewer gives intervals that are far too narrow
 
 Scores = dict[str, np.ndarray]
 # Weights of the patients (n_weightings, n_patients) -> each score (n_weightings,).

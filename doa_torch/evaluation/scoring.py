@@ -1,110 +1,168 @@
-"""Scores for each patient and overall, with intervals that resample whole patients.
+"""The one scorer: from a table of predictions to scores for each patient and overall.
 
-Each score is a function of sums over patients, so a resample is a weighted sum and costs nearly nothing.
+The table has the columns `subject`, `target`, `conscious` and `prediction`, and may have `p_conscious` and the single
+measures. Each score is a function of sums over patients, so a resample is a weighted sum and costs nearly nothing.
 """
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
+from torchmetrics import Metric
 
-from doa_torch.datamodules.cohort import Cohort
-from doa_torch.datamodules.rows import Rows, grouped
 from doa_torch.evaluation.class_scores import class_scores, consciousness_scores, ordinal_scores
-from doa_torch.evaluation.held_out import HeldOut
-from doa_torch.evaluation.ranking import ranking_scores
+from doa_torch.evaluation.own_metrics import own_scores
+from doa_torch.evaluation.ranking import pooled_pk, ranking_scores
 from doa_torch.evaluation.reliability import brier_score, calibration_curve
 from doa_torch.evaluation.resampling import Scorer, Scores, resampled_weights
-from doa_torch.evaluation.value_scores import exact_intervals, index_scores, value_scores
-from doa_torch.monitor.outputs import Output
+from doa_torch.evaluation.single_measures import MEASURES
+from doa_torch.evaluation.value_scores import exact_intervals, index_scores, indicator_scores, value_scores
+from doa_torch.targets.outputs import Kind, Output
+from doa_torch.targets.rows import grouped
+
+SCORE_COLUMNS = ["subject", "metric", "value", "ci_low", "ci_high"]
 
 
-class _Kind(NamedTuple):
+class _Rules(NamedTuple):
     scorer: Callable[[Any, list[pd.DataFrame]], Scorer]
-    ranking: tuple[str, str] | None = None  # the name of its Pk, and the column that this ranks by
+    pk: str | None = None  # what its Pk is called, if its labels have an order
+    ranked: str = "prediction"  # the column that Pk ranks by
     state: str | None = None  # the label that p_conscious is judged by
 
 
-_KINDS = {
-    "consciousness": _Kind(consciousness_scores, ("auc", "p_conscious"), "target"),
-    "classes": _Kind(class_scores),
-    "ordinal": _Kind(ordinal_scores, ("pk", "prediction")),
-    "value": _Kind(value_scores, ("pk", "prediction")),
-    "index": _Kind(index_scores, ("pk", "prediction"), "conscious"),
+_RULES = {
+    Kind.consciousness: _Rules(consciousness_scores, "auc", "p_conscious", "target"),
+    Kind.classes: _Rules(class_scores),
+    Kind.ordinal: _Rules(ordinal_scores, "pk"),
+    Kind.value: _Rules(value_scores, "pk"),
+    Kind.indicator: _Rules(indicator_scores, "pk"),
+    Kind.depth_index: _Rules(index_scores, "pk", state="conscious"),
 }
 
 
 def ranking_of(kind: str) -> str | None:
     """The name of the score that is Pk for this kind of output, if its labels have an order."""
-    ranking = _KINDS[kind].ranking
-    return ranking[0] if ranking else None
+    return _RULES[Kind(kind)].pk
 
 
-def _patients(
-    kind: _Kind, rows: Rows, held_out: HeldOut, cohort: Cohort, measures: pd.DataFrame
-) -> dict[str, pd.DataFrame]:
-    """Each tested subject's predictions, with their labels and single measures."""
-    places = held_out.predictions.row.to_numpy()
-    tested = rows[places]
-    table = held_out.predictions.assign(
-        target=tested.target,
-        conscious=tested.conscious,
-        **{
-            name: np.where(held_out.predictions.prediction.notna(), measures[name].to_numpy()[places], np.nan)
-            for name in measures
-        },
-    )
-    if kind.state:
-        table["state"] = table[kind.state]
-    patients = {subject: table.iloc[at] for subject, at in grouped(tested.subject)}
-    if len(alarms := held_out.alarms):
-        counts = alarms.drop(columns="case").groupby(cohort.subject_of_case[alarms.case]).sum()
-        for subject, sums in counts.reindex(list(patients), fill_value=0).iterrows():
-            patients[subject].attrs = sums.to_dict()
-    return {cohort.subjects[subject]: own for subject, own in patients.items()}
+@contextmanager
+def _undefined_as_nan() -> Iterator[None]:
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        yield
+
+
+def _patients(rules: _Rules, table: pd.DataFrame, alarms: pd.DataFrame | None) -> dict[int, pd.DataFrame]:
+    """Each subject's rows. Their `attrs` hold that subject's row of `alarms`."""
+    if rules.state:
+        table = table.assign(state=table[rules.state], p_conscious=table.get("p_conscious", np.nan))
+    patients = {subject: table.iloc[places] for subject, places in grouped(table.subject.to_numpy())}
+    if alarms is not None:
+        for subject, counts in alarms.reindex(list(patients), fill_value=0).iterrows():
+            patients[subject].attrs = counts.to_dict()
+    return patients
+
+
+def pooled_scores(output: Output, table: pd.DataFrame) -> dict[str, float]:
+    """The overall scores alone, without intervals."""
+    rules = _RULES[output.kind]
+    patients = list(_patients(rules, table, None).values())
+    with _undefined_as_nan():
+        scores = rules.scorer(output, patients)(np.ones((1, len(patients))))
+    found = {metric: float(value) for metric, (value,) in scores.items()}
+    if rules.pk:
+        found[rules.pk] = pooled_pk(table, rules.ranked)
+    return found
 
 
 def _overall_lines(overall: Scores, resampled: Scores) -> Iterator[tuple[Any, ...]]:
     exact = exact_intervals({metric: value for metric, (value,) in overall.items()})
     for metric, (value,) in overall.items():
-        has_interval = (
-            metric in resampled and not metric.startswith("n_") and np.isfinite(resampled[metric]).any()
-        )
-        bounds = [
-            *(np.nanquantile(resampled[metric], (0.025, 0.975)) if has_interval else ()),
-            *exact.get(metric, ()),
-        ]
-        yield "", metric, value, *((min(*bounds, value), max(*bounds, value)) if bounds else (np.nan, np.nan))
+        bounds = [*exact.get(metric, ())]
+        is_count = metric.startswith("n_")
+        if metric in resampled and not is_count and np.isfinite(resampled[metric]).any():
+            bounds += [*np.nanquantile(resampled[metric], (0.025, 0.975))]
+        if bounds:
+            yield "", metric, value, min(*bounds, value), max(*bounds, value)
+        else:
+            yield "", metric, value, np.nan, np.nan
 
 
-def score(
-    output: Output, rows: Rows, held_out: HeldOut, cohort: Cohort, seed: int, measures: pd.DataFrame
+def _add_rankings(
+    rules: _Rules, patients: list[pd.DataFrame], weights: np.ndarray, scores: tuple[Scores, Scores, Scores]
+) -> None:
+    """To the overall scores, the resampled ones and each patient's."""
+    assert rules.pk
+    overall, resampled, each = scores
+    if rules.state == "conscious":
+        by_state = [rows.assign(target=rows.conscious.where(rows.target.isna())) for rows in patients]
+        overall["auc"], resampled["auc"], each["auc"] = ranking_scores(by_state, rules.ranked, weights)
+        if all(rows.target.isna().all() for rows in patients):  # the states are all there is to rank by
+            patients = by_state
+    overall[rules.pk], resampled[rules.pk], each[rules.pk] = ranking_scores(patients, rules.ranked, weights)
+    # A measure that falls as the label rises tells just as much, and so does an index against another scale.
+    directed = {name: f"baseline_pk_{name}" for name in MEASURES if name in patients[0]}
+    if rules is _RULES[Kind.indicator]:
+        directed["prediction"] = rules.pk
+    for column, metric in directed.items():
+        rankings = ranking_scores(patients, column, weights)
+        falls = rankings[0][0] < 0.5
+        for found, values in zip(scores, rankings):
+            found[metric] = 1 - values if falls else values
+        if np.isfinite(rankings[0][0]):
+            overall[f"direction_{column}"] = np.array([-1.0 if falls else 1.0])
+    if len(patients) > 1:
+        overall["pk_se"] = np.array([np.nanstd(resampled[rules.pk], ddof=1)])
+
+
+def _under(weights: Any, scorers: list[Scorer]) -> Scores:
+    """Every score under each of these weightings of the patients."""
+    return {metric: values for scorer in scorers for metric, values in scorer(weights).items()}
+
+
+def scores_of(
+    output: Output,
+    table: pd.DataFrame,
+    subjects: list[str],
+    seed: int,
+    alarms: pd.DataFrame | None = None,
+    metrics: Mapping[str, Metric] | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """Rows of subject, metric, value, ci_low and ci_high, with no `subject` on the overall ones; and the calibration
-    curve of `p_conscious`, if there is one.
+    """Rows of `SCORE_COLUMNS`, with no `subject` on the overall ones; and the calibration curve, if there is one.
+
+    Args:
+        output: What was predicted.
+        table: The predictions.
+        subjects: The names that its `subject` counts in.
+        seed: For resampling patients.
+        alarms: The alarms' counts, by subject.
+        metrics: The user's own.
     """
-    kind = _KINDS[output.kind]
-    subjects = _patients(kind, rows, held_out, cohort, measures)
-    patients, n = list(subjects.values()), len(subjects)
-    weights = resampled_weights(n, seed)
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # a score that a patient's labels do not define is NaN
-        scorers = [kind.scorer(output, patients), *([brier_score(patients)] if kind.state else [])]
-        overall, resampled, each = (
-            {metric: values for scorer in scorers for metric, values in scorer(own).items()}
-            for own in (np.ones((1, n)), weights, scipy.sparse.eye_array(n, format="csr"))
-        )
+    rules = _RULES[output.kind]
+    by_subject = _patients(rules, table, alarms)
+    patients = list(by_subject.values())
+    n_patients = len(patients)
+    weights = resampled_weights(n_patients, seed)
+    with _undefined_as_nan():
+        scorers = [rules.scorer(output, patients)]
+        if rules.state:
+            scorers.append(brier_score(patients))
+        if metrics:
+            scorers.append(own_scores(output, patients, metrics))
+        overall = _under(np.ones((1, n_patients)), scorers)
+        resampled = _under(weights, scorers)
+        each = _under(scipy.sparse.eye_array(n_patients, format="csr"), scorers)
         each = {metric: values for metric, values in each.items() if not metric.startswith("baseline")}
-        if kind.ranking:
-            for metric, column in (kind.ranking, *((f"baseline_pk_{name}", name) for name in measures)):
-                overall[metric], resampled[metric], each[metric] = ranking_scores(patients, column, weights)
-            overall["pk_se"] = np.array([np.nanstd(resampled[kind.ranking[0]], ddof=1) if n > 1 else np.nan])
-        lines = list(_overall_lines(overall, resampled if n > 1 else {}))
-        curve = calibration_curve(patients, seed) if kind.state else None
-    for number, subject in enumerate(subjects):
-        lines += [(subject, metric, values[number], np.nan, np.nan) for metric, values in each.items()]
-    found = pd.DataFrame(lines, columns=["subject", "metric", "value", "ci_low", "ci_high"])
+        if rules.pk:
+            _add_rankings(rules, patients, weights, (overall, resampled, each))
+        lines = list(_overall_lines(overall, resampled if n_patients > 1 else {}))
+        curve = calibration_curve(patients, seed) if rules.state else None
+    for number, subject in enumerate(by_subject):
+        lines += [
+            (subjects[subject], metric, values[number], np.nan, np.nan) for metric, values in each.items()
+        ]
+    found = pd.DataFrame(lines, columns=SCORE_COLUMNS)
     return found[np.isfinite(found.value)], curve

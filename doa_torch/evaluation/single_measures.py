@@ -3,12 +3,12 @@
 from contextlib import suppress
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 import torch
 
-from doa_torch.datamodules.eeg import EEGDataModule
+from doa_torch.datamodules.labelled import LabelledWindows, copies_of
 from doa_torch.errors import InputError
+from doa_torch.index.screen import SpellScreen
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.pipeline.recipe import Recipe
 from doa_torch.pipeline.specs import Spec
@@ -18,9 +18,11 @@ MEASURES = {"pe": "permutation entropy", "sef95": "spectral edge", "beta_ratio":
 SMOOTHING_S = 20
 
 
-def single_measures(data: EEGDataModule) -> pd.DataFrame:
+def single_measures(windows: LabelledWindows) -> pd.DataFrame:
     """For each labelled row, as the mean over its regions. They have a filter of their own, whatever the run's."""
-    recipe, rows, features = data._pipeline.recipe, data._rows, dict[str, Spec]()
+    recipe = windows.recipe
+    rows = windows.rows
+    features: dict[str, Spec] = {}
     for name, layer in _LAYERS.items():
         with suppress(InputError):  # the rate or the window is too small for it
             spec = {name: {"_target_": f"doa_torch.nn.{layer}"}}
@@ -28,18 +30,18 @@ def single_measures(data: EEGDataModule) -> pd.DataFrame:
             features |= spec
     if not features:
         return pd.DataFrame(index=range(len(rows)))
-    # Nothing is trained on them, so the EEG need not go to the device again.
-    on_cpu = replace(data._cluster, device=torch.device("cpu"))
-    table = (
-        data._derived((), _augment_hours=0, _cluster=on_cpu)
-        ._with_recipe(
-            features=features,
-            filter={"low": 0.5, "high": 47, "notch": [50, 60]},
-            smoothing=[{"mean": max(1, min(1000, round(SMOOTHING_S / recipe.step_s)))}],
-            context=None,
-            robust=False,
-        )
-        ._table
+    measuring = replace(
+        recipe,
+        features=features,
+        filter={"low": 0.5, "high": 47, "notch": [50, 60]},
+        smoothing=[{"mean": max(1, min(1000, round(SMOOTHING_S / recipe.step_s)))}],
+        context=None,
+        stages=[SpellScreen()] if recipe.continuous else [],  # so that the windows end at the same times
     )
-    values = table.take(rows.case, rows.window).view(len(rows), -1, len(features)).nanmean(1)
-    return pd.DataFrame(np.asarray(values.cpu()), columns=list(features))
+    # Nothing is trained on them, so the EEG need not go to the device again.
+    on_cpu = replace(windows.store, cluster=replace(windows.store.cluster, device=torch.device("cpu")))
+    table = on_cpu.table(
+        windows.cohort, Pipeline(measuring), copies_of(windows.target), 0, unlabelled=range(0)
+    )
+    values = table.take(table.layout.offsets[rows.case] + rows.window)
+    return pd.DataFrame(values.view(len(rows), -1, len(features)).nanmean(1).numpy(), columns=list(features))

@@ -8,7 +8,7 @@ import pandas as pd
 import scipy.stats
 
 from doa_torch.evaluation.resampling import Scorer, Scores
-from doa_torch.monitor.outputs import Value
+from doa_torch.targets.outputs import Value
 
 _COUNTED = (
     "hours",
@@ -42,7 +42,9 @@ def _sums(rows: pd.DataFrame, constant: float) -> dict[str, float]:
         "n_squared": len(x) ** 2,
         "between": (x - y).sum() ** 2 / max(1, len(x)),
     }
-    x, y = x - constant, y - constant  # so that the moments lose no digits
+    # Centred, the moments lose no digits.
+    x = x - constant
+    y = y - constant
     return {
         "labels": len(labelled),
         "n": len(x),
@@ -59,32 +61,36 @@ def _weighted(sums: pd.DataFrame, weights: Any) -> Scores:
     return dict(zip(sums.columns, (weights @ sums.to_numpy(float)).T))
 
 
-def _limits_of_agreement(s: Scores) -> Scores:
+def _limits_of_agreement(total: Scores) -> Scores:
     """For repeated measures whose true value varies (Bland and Altman 2007), by an analysis of variance."""
-    n, k, bias = s["n"], s["patients"], (s["x"] - s["y"]) / s["n"]
-    within = np.where(n > k, (s["squared"] - s["between"]) / (n - k), 0)
-    between = (s["between"] - n * bias**2) / (k - 1)
-    rows_per_patient = (n**2 - s["n_squared"]) / ((k - 1) * n)
+    n = total["n"]
+    k = total["patients"]
+    bias = (total["x"] - total["y"]) / total["n"]
+    within = np.where(n > k, (total["squared"] - total["between"]) / (n - k), 0)
+    between = (total["between"] - n * bias**2) / (k - 1)
+    rows_per_patient = (n**2 - total["n_squared"]) / ((k - 1) * n)
     of_patients = np.where(k > 1, ((between - within) / rows_per_patient).clip(0), 0)
     reach = _Z_95 * np.sqrt((within + of_patients).clip(0))
     return {"bias": bias, "loa_low": bias - reach, "loa_high": bias + reach}
 
 
 def value_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
-    constant = float(np.nanmedian(np.concatenate([own.target for own in patients])))
-    sums = pd.DataFrame([_sums(own, constant) for own in patients])
+    constant = float(np.nanmedian(np.concatenate([rows.target for rows in patients])))
+    sums = pd.DataFrame([_sums(rows, constant) for rows in patients])
 
     def scores(weights: Any) -> Scores:
-        s = _weighted(sums, weights)
-        var_x, var_y, covariance = (s["n"] * s[a + b] - s[a] * s[b] for a, b in ("xx", "yy", "xy"))
+        total = _weighted(sums, weights)
+        var_x = total["n"] * total["xx"] - total["x"] * total["x"]
+        var_y = total["n"] * total["yy"] - total["y"] * total["y"]
+        covariance = total["n"] * total["xy"] - total["x"] * total["y"]
         return {
-            "mae": s["absolute"] / s["n"],
-            "rmse": np.sqrt(s["squared"] / s["n"]),
+            "mae": total["absolute"] / total["n"],
+            "rmse": np.sqrt(total["squared"] / total["n"]),
             "pearson_r": covariance / np.sqrt(var_x * var_y),
-            **({"coverage": s["n"] / s["labels"]} if output.screened else {}),
-            **_limits_of_agreement(s),
-            "ccc": 2 * covariance / (var_x + var_y + (s["x"] - s["y"]) ** 2),  # Lin 1989
-            "baseline_mae": s["constant"] / s["n"],
+            **({"coverage": total["n"] / total["labels"]} if output.continuous else {}),
+            **_limits_of_agreement(total),
+            "ccc": 2 * covariance / (var_x + var_y + (total["x"] - total["y"]) ** 2),  # Lin 1989
+            "baseline_mae": total["constant"] / total["n"],
         }
 
     return scores
@@ -93,10 +99,10 @@ def value_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
 def _range_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
     """Pooled scores hide how the index does within the range that anaesthetists work in."""
     ranges = {
-        name: [own[own.target.between(*edges, "left")] for own in patients]
+        name: [rows[rows.target.between(*edges, "left")] for rows in patients]
         for name, edges in BIS_RANGES.items()
     }
-    scorers = {name: value_scores(output, own) for name, own in ranges.items()}
+    scorers = {name: value_scores(output, in_range) for name, in_range in ranges.items()}
     return lambda weights: {
         f"{metric}_bis_{name}": values
         for name, scorer in scorers.items()
@@ -107,22 +113,22 @@ def _range_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
 
 def _alarm_scores(patients: list[pd.DataFrame]) -> Scorer:
     """Each patient's `attrs` hold the alarm's counts over the recordings that were tested whole."""
-    counts = pd.DataFrame([own.attrs for own in patients])
+    counts = pd.DataFrame([rows.attrs for rows in patients])
 
     def scores(weights: Any) -> Scores:
         if counts.empty:
             return {}
-        s = _weighted(counts, weights)
+        total = _weighted(counts, weights)
         return {
-            "recoveries_alarmed": s["recoveries_caught"] / s["recoveries"],
-            "episodes_alarmed": s["episodes_caught"] / s["episodes"],
-            "mean_lead_s": s["lead_s"] / s["episodes_caught"],
-            "alarms_per_hour": s["alarms"] / s["hours"],
-            "alarm_predictive_value": s["true_alarms"] / (s["alarms"] - s["unscored_alarms"]),
-            "false_alarms_per_hour": s["false_alarms"] / s["hours"],
-            "deep_time_in_alarm": s["deep_in_alarm"] / s["deep"],
-            "time_in_technical_alarm": s["in_technical_alarm"] / s["rows"],
-            **{f"n_{name}": np.where(s["hours"] > 0, s[name], np.nan) for name in _COUNTED},
+            "recoveries_alarmed": total["recoveries_caught"] / total["recoveries"],
+            "episodes_alarmed": total["episodes_caught"] / total["episodes"],
+            "mean_lead_s": total["lead_s"] / total["episodes_caught"],
+            "alarms_per_hour": total["alarms"] / total["recorded_hours"],
+            "alarm_predictive_value": total["true_alarms"] / (total["alarms"] - total["unscored_alarms"]),
+            "false_alarms_per_hour": total["false_alarms"] / total["hours"],
+            "deep_time_in_alarm": total["deep_in_alarm"] / total["deep"],
+            "time_in_technical_alarm": total.get("in_technical_alarm", np.nan) / total["rows"],
+            **{f"n_{name}": np.where(total["hours"] > 0, total[name], np.nan) for name in _COUNTED},
         }
 
     return scores
@@ -132,31 +138,52 @@ def index_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
     parts = [
         value_scores(output, patients),
         _range_scores(output, patients),
-        _awake_scores(patients),
+        _state_scores(patients),
         _alarm_scores(patients),
     ]
     return lambda weights: {name: values for part in parts for name, values in part(weights).items()}
 
 
-def _awake_scores(patients: list[pd.DataFrame]) -> Scorer:
-    """Of people who are stated to be conscious, and have no BIS."""
-    awake = [own.prediction[own.target.isna() & (own.conscious == 1)] for own in patients]
-    sums = pd.DataFrame(
-        [{"rows": len(own), "shown": own.count(), "under": (own < 60).sum()} for own in awake]
-    )
+def _state_counts(rows: pd.DataFrame) -> dict[str, int]:
+    stated = rows[rows.target.isna()]
+    awake = stated.prediction[stated.conscious == 1]
+    asleep = stated.prediction[stated.conscious == 0]
+    counts = {"awake": len(awake), "awake_shown": awake.count(), "awake_under_60": (awake < 60).sum()}
+    counts |= {"asleep": len(asleep), "asleep_shown": asleep.count()}
+    return counts | {"asleep_over_60": (asleep > 60).sum(), "asleep_over_70": (asleep > 70).sum()}
+
+
+def _state_scores(patients: list[pd.DataFrame]) -> Scorer:
+    """Both sides, for people whose state is stated, and who have no BIS."""
+    sums = pd.DataFrame(map(_state_counts, patients))
 
     def scores(weights: Any) -> Scores:
-        s = _weighted(sums, weights)
-        return {"awake_under_60": s["under"] / s["shown"], "awake_coverage": s["shown"] / s["rows"]}
+        total = _weighted(sums, weights)
+        return {
+            "awake_under_60": total["awake_under_60"] / total["awake_shown"],
+            "awake_coverage": total["awake_shown"] / total["awake"],
+            "unconscious_over_60": total["asleep_over_60"] / total["asleep_shown"],
+            "unconscious_over_70": total["asleep_over_70"] / total["asleep_shown"],
+            "unconscious_coverage": total["asleep_shown"] / total["asleep"],
+        }
 
     return scores
+
+
+def indicator_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
+    """For a label on another scale, against which an error would mean nothing."""
+    of_values = value_scores(output, patients)
+    return lambda weights: {
+        name: values for name, values in of_values(weights).items() if name in ("pearson_r", "coverage")
+    }
 
 
 def exact_intervals(overall: Mapping[str, float]) -> dict[str, tuple[float, float]]:
     """Clopper and Pearson's for shares, and Garwood's for the rate. Resampling cannot see past 15 of 15, or none."""
     if not overall.get("n_hours", 0) > 0:
         return {}
-    n_scored, found = overall["n_alarms"] - overall["n_unscored_alarms"], {}
+    n_scored = overall["n_alarms"] - overall["n_unscored_alarms"]
+    found = {}
     for metric, n in (
         ("recoveries_alarmed", overall["n_recoveries"]),
         ("episodes_alarmed", overall["n_episodes"]),

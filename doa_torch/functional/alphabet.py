@@ -15,8 +15,13 @@ def fixed_alphabet(sfreq: float, n_symbols: int = 32) -> Tensor:
 
     Symbol k (from 0) ends at max(k + 1, 125 ** ((k + 1) / n_symbols)) ticks of 8 ms, rounded.
 
-    >>> fixed_alphabet(125, 8)[:8, 0]
-    tensor([0, 0, 1, 2, 2, 2, 3, 3])
+    Args:
+        sfreq: The sampling rate in Hz.
+        n_symbols: The size of the alphabet.
+
+    Example:
+        >>> fixed_alphabet(125, 8)[:8, 0]
+        tensor([0, 0, 1, 2, 2, 2, 3, 3])
     """
     require_positive("sfreq", sfreq)
     require_integer("n_symbols", n_symbols, 1, MAX_SYMBOLS)
@@ -30,6 +35,11 @@ def epoch_histogram(x: Tensor, max_duration: int, max_shape: int = 0) -> Tensor:
     """Count the epochs of all windows: (..., n_times) -> (max_duration, max_shape + 1), as [D - 1, S].
 
     Longer epochs count in the last row. Windows with a NaN are left out. Histograms of batches add up.
+
+    Args:
+        x: Windows, (..., n_times), in any unit.
+        max_duration: The longest epoch that is told apart, in samples.
+        max_shape: The largest shape that is told apart. With 0, only durations count.
     """
     require_window(x, 3, "TESPAR")
     require_integer("max_duration", max_duration, 1)
@@ -59,7 +69,8 @@ def _quantise(points: Tensor, weights: Tensor, n_centres: int) -> Tensor:
         errors = weights * (points - centres[owner]).square().sum(-1)
         centres = torch.cat([centres, points[errors.argmax()][None]])
         for _ in range(100):
-            previous, owner = owner, _nearest(points, centres)
+            previous = owner
+            owner = _nearest(points, centres)
             mass = weights.new_zeros(len(centres)).index_add_(0, owner, weights)[:, None]
             sums = torch.zeros_like(centres).index_add_(0, owner, points * weights[:, None])
             centres = torch.where(mass > 0, sums / mass, centres)
@@ -73,8 +84,13 @@ def learn_alphabet(histogram: Tensor, n_symbols: int = 32) -> Tensor:
 
     With fewer kinds of epoch than symbols, the spare symbols stay unused.
 
-    >>> learn_alphabet(torch.tensor([[9], [9], [0], [0], [0], [4]]), 2)[:, 0]
-    tensor([0, 0, 0, 1, 1, 1])
+    Args:
+        histogram: The counts of epochs in training data, (max_duration, max_shape + 1).
+        n_symbols: The size of the alphabet.
+
+    Example:
+        >>> learn_alphabet(torch.tensor([[9], [9], [0], [0], [0], [4]]), 2)[:, 0]
+        tensor([0, 0, 0, 1, 1, 1])
     """
     require_integer("n_symbols", n_symbols, 1, MAX_SYMBOLS)
     weights = histogram.flatten().cpu().double()

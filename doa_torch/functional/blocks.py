@@ -38,8 +38,10 @@ def by_blocks(op: Callable[[Tensor], Tensor], x: Tensor, row_cost: int | None = 
 
     `row_cost` is the number of working elements that a row needs; by default its length.
     """
-    leading, n_times = x.shape[:-1], x.shape[-1]
-    n_rows, fitting = math.prod(leading), max(1, block_size(x) // (row_cost or n_times))
+    leading = x.shape[:-1]
+    n_times = x.shape[-1]
+    n_rows = math.prod(leading)
+    fitting = max(1, block_size(x) // (row_cost or n_times))
     if is_exporting() or n_rows <= fitting:
         rows = x.reshape(n_rows, n_times).to(result_dtype(x))
         # FFTs and reductions refuse an empty batch, so one row of zeros finds the shape.

@@ -6,17 +6,17 @@ variable DOA_TORCH_KERNELS is 0.
 
 import os
 from collections.abc import Callable
-from functools import cache, wraps
-from importlib import import_module
+from functools import wraps
 from importlib.util import find_spec
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from doa_torch.errors import notify
+from doa_torch.functional.torch_internals import count_dispatch_modes, is_in_forward_ad, is_transforming
 from doa_torch.kernels.dtypes import result_dtype
+from doa_torch.kernels.loading import find_kernel
 
 Op = TypeVar("Op", bound=Callable[..., Any])
 
@@ -29,11 +29,6 @@ def _kernels_are_on() -> bool:
     return os.environ.get("DOA_TORCH_KERNELS") != "0"
 
 
-@cache
-def find_kernel(backend: str, family: str, name: str) -> Callable[..., Any]:
-    return getattr(import_module(f"doa_torch.kernels.{backend}.{family}"), name)
-
-
 def is_exporting() -> bool:
     if hasattr(torch.compiler, "is_exporting"):
         return torch.compiler.is_exporting()
@@ -41,7 +36,7 @@ def is_exporting() -> bool:
 
 
 def needs_gradient(x: Tensor) -> bool:
-    return (x.requires_grad and torch.is_grad_enabled()) or forward_ad._current_level >= 0
+    return (x.requires_grad and torch.is_grad_enabled()) or is_in_forward_ad()
 
 
 def is_plain_cpu(x: Tensor) -> bool:
@@ -50,8 +45,8 @@ def is_plain_cpu(x: Tensor) -> bool:
         not torch.compiler.is_compiling()
         and type(x) in (Tensor, torch.nn.Parameter)
         and x.is_cpu
-        and not torch._C._are_functorch_transforms_active()
-        and not torch._C._len_torch_dispatch_stack()
+        and not is_transforming()
+        and not count_dispatch_modes()
         and not torch.jit.is_tracing()
     )
 
@@ -67,7 +62,7 @@ def with_cpu_kernel(family: str) -> Callable[[Op], Op]:
         @wraps(definition)
         def op(x: Tensor, *arguments: Any) -> Any:
             if not runs_cpu_kernel(x) or any(
-                isinstance(one, Tensor) and needs_gradient(one) for one in (x, *arguments)
+                isinstance(argument, Tensor) and needs_gradient(argument) for argument in (x, *arguments)
             ):
                 return definition(x, *arguments)
             return find_kernel("cpu", family, definition.__name__)(
@@ -102,7 +97,7 @@ def checked_on_gpu(family: str, definition: Callable[..., Tensor], x: Tensor, *a
         name,
         x.device,
         result_dtype(x),
-        *(one.shape if isinstance(one, Tensor) else one for one in arguments),
+        *(argument.shape if isinstance(argument, Tensor) else argument for argument in arguments),
     )
     if not _kernels_are_on() or not x.numel() or _gpu_verdicts.get(key) is False or not find_spec("triton"):
         return definition(x, *arguments)
@@ -135,7 +130,8 @@ def custom_op(
     """
 
     def decorate(definition: Op) -> Op:
-        name, qualified = definition.__name__, f"doa_torch::{definition.__name__}"
+        name = definition.__name__
+        qualified = f"doa_torch::{name}"
         DEFINITIONS[name] = definition
 
         def on_cpu(x: Tensor, *arguments: Any) -> Tensor:
@@ -153,10 +149,10 @@ def custom_op(
             if all(dim is None for dim in dims[1:]):
                 return registered(inputs[0].movedim(dims[0], 0), *inputs[1:]), 0
             each = (
-                [one if dim is None else one.select(dim, n) for one, dim in zip(inputs, dims)]
+                [argument if dim is None else argument.select(dim, n) for argument, dim in zip(inputs, dims)]
                 for n in range(info.batch_size)
             )
-            return torch.stack([registered(*own) for own in each]), 0
+            return torch.stack([registered(*call) for call in each]), 0
 
         torch.library.define(
             qualified,
@@ -171,9 +167,9 @@ def custom_op(
 
         @wraps(definition)
         def op(x: Tensor, *arguments: Any) -> Tensor:
-            if differentiable and (needs_gradient(x) or torch._C._are_functorch_transforms_active()):
+            if differentiable and (needs_gradient(x) or is_transforming()):
                 return definition(x, *arguments)
-            x = x.detach() if x.requires_grad or forward_ad._current_level >= 0 else x
+            x = x.detach() if x.requires_grad or is_in_forward_ad() else x
             return (definition if is_exporting() or torch.jit.is_tracing() else registered)(x, *arguments)
 
         return op  # type: ignore[return-value]

@@ -29,14 +29,21 @@ def permutation_entropy(
 ) -> Tensor:
     """Permutation entropy (Bandt and Pompe 2002): (..., n_times) -> (...), from 0 to 1 or in bits.
 
-    A pattern is `order` samples (2 to 7), `delay` apart. Of equal samples the earlier ranks lower.
-    A constant gives 0, and a window with a NaN gives NaN.
+    Of equal samples the earlier ranks lower. A constant gives 0, and a window with a NaN gives NaN.
 
-    `mode="soft"` is differentiable, and tends to the exact value as `temperature` (in the unit of `x`)
-    falls. `mode="straight_through"` is exact forward and soft backward.
+    Args:
+        x: Windows, (..., n_times), in any unit.
+        order: The samples in a pattern, from 2 to 7.
+        delay: How many samples apart those of a pattern lie.
+        normalize: Whether the result runs from 0 to 1. If not, it is in bits.
+        mode: "exact" has no gradient, "soft" is differentiable, and "straight_through" is exact forward and soft
+            backward.
+        temperature: How soft the comparisons are, in the unit of the signal. As it falls, the soft result tends to
+            the exact one.
 
-    >>> permutation_entropy(torch.tensor([4.0, 7, 9, 10, 6, 11, 3]))
-    tensor(0.5888)
+    Example:
+        >>> permutation_entropy(torch.tensor([4.0, 7, 9, 10, 6, 11, 3]))
+        tensor(0.5888)
     """
     count_of_patterns(x, order, delay)
     require_mode(mode, temperature)
@@ -53,8 +60,15 @@ def weighted_permutation_entropy(x: Tensor, order: int = 3, delay: int = 1, norm
 
     From 0 to 1, or in bits. A constant gives 0.
 
-    >>> weighted_permutation_entropy(torch.tensor([4.0, 7, 9, 10, 6, 11, 3]))
-    tensor(0.5470)
+    Args:
+        x: Windows, (..., n_times), in any unit.
+        order: The samples in a pattern, from 2 to 7.
+        delay: How many samples apart those of a pattern lie.
+        normalize: Whether the result runs from 0 to 1. If not, it is in bits.
+
+    Example:
+        >>> weighted_permutation_entropy(torch.tensor([4.0, 7, 9, 10, 6, 11, 3]))
+        tensor(0.5470)
     """
     count_of_patterns(x, order, delay)
     values = ops.weighted_permutation_entropy(x, order, delay) / _base(order, normalize)
@@ -73,8 +87,16 @@ def multiscale_permutation_entropy(
 ) -> Tensor:
     """PE of the means of every `scale` samples: (..., n_times) -> (..., len(scales)), 0 to 1 or in bits.
 
-    >>> multiscale_permutation_entropy(torch.arange(30.0), scales=(1, 2))
-    tensor([0., 0.])
+    Args:
+        x: Windows, (..., n_times), in any unit.
+        scales: For each result, how many samples are averaged into one.
+        order: The samples in a pattern, from 2 to 7.
+        delay: How many samples apart those of a pattern lie.
+        normalize: Whether the result runs from 0 to 1. If not, it is in bits.
+
+    Example:
+        >>> multiscale_permutation_entropy(torch.arange(30.0), scales=(1, 2))
+        tensor([0., 0.])
     """
     require_scales(scales)
     count_of_patterns(x, order, delay)
@@ -90,8 +112,13 @@ def composite_permutation_entropy(x: Tensor, tolerance: float = 0.5) -> Tensor:
     Order 3 at delays 1 and 2, with a seventh bin for triples in which two samples differ by less than
     `tolerance` microvolts. The two entropies are summed and divided by ln 49. A constant gives 0.
 
-    >>> composite_permutation_entropy(torch.tensor([4.0, 7, 9, 10, 6, 11, 3]))
-    tensor(0.5533)
+    Args:
+        x: Windows, (..., n_times), in microvolts.
+        tolerance: Two samples that differ by fewer microvolts than this count as tied.
+
+    Example:
+        >>> composite_permutation_entropy(torch.tensor([4.0, 7, 9, 10, 6, 11, 3]))
+        tensor(0.5533)
     """
     require_positive("tolerance", tolerance)
     count_of_patterns(x, 3, 2)

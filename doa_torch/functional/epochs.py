@@ -15,7 +15,8 @@ def histogram(codes: Tensor, n_bins: int, weights: Tensor | None = None) -> Tens
 
 def epoch_slots(rows: Tensor, with_shapes: bool = True) -> tuple[Tensor, Tensor]:
     """(rows, n_times) -> durations and shapes (rows, n_times - 1) of the complete epochs, in order, then zeros."""
-    negative, n_times = rows < 0, rows.shape[-1]
+    negative = rows < 0
+    n_times = rows.shape[-1]
     numbers = pad((negative[:, 1:] != negative[:, :-1]).long().cumsum(-1), (1, 0))  # each sample's epoch
     complete = (torch.arange(1, n_times, device=rows.device) < numbers[:, -1:]) & rows.isfinite().all(
         -1, keepdim=True
@@ -23,7 +24,9 @@ def epoch_slots(rows: Tensor, with_shapes: bool = True) -> tuple[Tensor, Tensor]
     durations = histogram(numbers, n_times)[:, 1:] * complete
     if not with_shapes:
         return durations, torch.zeros_like(durations)
-    before, middle, after = rows[:, :-2], rows[:, 1:-1], rows[:, 2:]
+    before = rows[:, :-2]
+    middle = rows[:, 1:-1]
+    after = rows[:, 2:]
     dips = ((middle >= 0) & (middle < before.minimum(after))) | (
         (middle < 0) & (middle > before.maximum(after))
     )
@@ -37,8 +40,12 @@ def tespar_epochs(x: Tensor) -> tuple[Tensor, Tensor]:
     absolute value is strictly below that of both neighbours in the epoch, so a flat minimum does not count.
     A window with a NaN has no epochs.
 
-    >>> tespar_epochs(torch.tensor([1.0, -3, -1, -2, 4, 5, -1]))
-    (tensor([3, 2, 0, 0, 0, 0]), tensor([1, 0, 0, 0, 0, 0]))
+    Args:
+        x: Windows, (..., n_times), in any unit.
+
+    Example:
+        >>> tespar_epochs(torch.tensor([1.0, -3, -1, -2, 4, 5, -1]))
+        (tensor([3, 2, 0, 0, 0, 0]), tensor([1, 0, 0, 0, 0, 0]))
     """
     require_window(x, 3, "TESPAR")
     both = by_blocks(lambda rows: torch.stack(epoch_slots(rows), 1), x.detach(), 4 * x.shape[-1])

@@ -15,7 +15,8 @@ def _butterworth(order: int, low: float | None, high: float | None, stop: bool) 
     prototype = [cmath.exp(1j * math.pi * (2 * k + order + 1) / (2 * order)) for k in range((order + 1) // 2)]
     pairs: list[tuple[complex, complex | None]] = []
     if low and high:
-        width, centre = high - low, math.sqrt(low * high)
+        width = high - low
+        centre = math.sqrt(low * high)
         for pole in prototype:
             half = width / 2 * (1 / pole if stop else pole)
             one, other = (half + sign * cmath.sqrt(half * half - centre * centre) for sign in (1, -1))
@@ -30,9 +31,11 @@ def _butterworth(order: int, low: float | None, high: float | None, stop: bool) 
 
     sections = []
     for first, second in pairs:
-        p, q = (1 + first) / (1 - first), 0 if second is None else (1 + second) / (1 - second)
+        p = (1 + first) / (1 - first)
+        q = 0 if second is None else (1 + second) / (1 - second)
         b0, b1, b2 = (1, numerator[1] / 2, 0) if second is None else numerator
-        a1, a2 = -(p + q).real, (p * q).real
+        a1 = -(p + q).real
+        a2 = (p * q).real
         gain = abs((1 + a1 / unity + a2 / unity**2) / (b0 + b1 / unity + b2 / unity**2))
         sections.append((gain * b0, gain * b1, gain * b2, a1, a2))
     return sections

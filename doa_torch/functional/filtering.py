@@ -38,7 +38,8 @@ def _rotation(section: Section) -> tuple[float, ...]:
     The powers of the usual companion matrix lose digits when poles lie near 1, and these do not.
     """
     b0, b1, b2, a1, a2 = section
-    centre, gap = -a1 / 2, a2 - a1 * a1 / 4
+    centre = -a1 / 2
+    gap = a2 - a1 * a1 / 4
     turn = math.sqrt(abs(gap)) or 1.0
     return centre, -gap / turn, turn, b0, b1 - b0 * a1, (b2 - b0 * a2 + centre * (b1 - b0 * a1)) / turn
 
@@ -46,13 +47,19 @@ def _rotation(section: Section) -> tuple[float, ...]:
 def _state_space(sections: Sequence[Section]) -> tuple[Tensor, Tensor, Tensor, float]:
     """The cascade as state' = A state + B x, y = C state + D x."""
     size = max(1, 2 * len(sections))
-    a, b, c, d = torch.zeros(size, size).double(), torch.zeros(size).double(), torch.zeros(size).double(), 1.0
+    a = torch.zeros(size, size).double()
+    b = torch.zeros(size).double()
+    c = torch.zeros(size).double()
+    d = 1.0
     for k, (centre, upper, lower, direct, one, other) in enumerate(map(_rotation, sections)):
         i = 2 * k
         a[i : i + 2, i : i + 2] = a.new_tensor([[centre, upper], [lower, centre]])
-        a[i, :i], b[i] = c[:i], d
-        c, d = direct * c, direct * d
-        c[i], c[i + 1] = one, other
+        a[i, :i] = c[:i]
+        b[i] = d
+        c = direct * c
+        d = direct * d
+        c[i] = one
+        c[i + 1] = other
     return a, b, c, d
 
 
@@ -113,8 +120,10 @@ def filter_chunk(x: Tensor, matrices: BlockFilter, state: Tensor | None = None) 
 
 @with_cpu_kernel("signals")
 def filtered(x: Tensor, matrices: BlockFilter, state: Tensor) -> tuple[Tensor, Tensor]:
-    rows, flat_state = x.reshape(-1, x.shape[-1]).double(), state.reshape(-1, state.shape[-1])
-    level, last = flat_state[:, :1], flat_state[:, 1:2]
+    rows = x.reshape(-1, x.shape[-1]).double()
+    flat_state = state.reshape(-1, state.shape[-1])
+    level = flat_state[:, :1]
+    last = flat_state[:, 1:2]
     level = level.where(level.isfinite(), first_number(rows))
     held = hold_last(rows, last.where(last.isfinite(), level))
     output, memory = _recurse((held - level).nan_to_num(), matrices, flat_state[:, 2:])
@@ -144,16 +153,24 @@ def band_filter(
     order: int = 4,
     causal: bool = True,
 ) -> Tensor:
-    """Butterworth filter that passes, or with `stop` removes, `low` to `high` Hz: (..., n_times) -> the same.
+    """A Butterworth filter that passes or removes a band: (..., n_times) -> the same shape and unit.
 
-    Leave out an edge for a high-pass or low-pass. Each `notch` frequency is removed with a notch 2 Hz wide.
     A band that reaches past Nyquist is clipped, with a notice. A NaN stays a NaN and does not spread.
-    `causal=False` filters forward and backward, which cancels the phase and squares the magnitude.
-
     This designs the filter on every call. `nn.BandFilter` does so once, compiles, and can stream.
 
-    >>> band_filter(torch.full((3,), 100.0), 125, low=0.5)
-    tensor([0., 0., 0.])
+    Args:
+        x: The signal, (..., n_times), in any unit.
+        sfreq: The sampling rate in Hz.
+        low: The lower edge in Hz, or None for a low-pass.
+        high: The upper edge in Hz, or None for a high-pass.
+        stop: Whether the band is removed instead of passed.
+        notch: Frequencies in Hz, each removed with a notch 2 Hz wide.
+        order: The order of the Butterworth filter, from 1 to 16.
+        causal: Whether it filters forward only. Forward and backward cancels the phase and squares the magnitude.
+
+    Example:
+        >>> band_filter(torch.full((3,), 100.0), 125, low=0.5)
+        tensor([0., 0., 0.])
     """
     matrices = block_filter(design_sections(sfreq, low, high, stop, notch, order))
     return filter_whole(x, BlockFilter(*(matrix.to(x.device) for matrix in matrices)), causal)

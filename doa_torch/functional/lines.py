@@ -11,7 +11,8 @@ from doa_torch.functional.spectrum import fourier, hann, tapered
 
 N_LINES = 3  # a fundamental and two harmonics
 # The bins on either side that stand for the EEG under a line. Nearer ones hold the line itself.
-NEAR, FAR = 3, 10
+NEAR = 3
+FAR = 10
 RATIO = 8.0  # a peak this far above them starts to count as a line, and counts fully at twice that
 FAINTEST_UV = 0.01  # where a filter leaves less, rounding makes peaks that would outrank a real line
 
@@ -31,17 +32,17 @@ def less_lines(
     """`parts` (..., n_bins, 2) is the transform of the Hann-tapered `span` that each window ends. Lines are sought
     from the bin `lowest` on, and the power around one counts as `least` or more.
     """
-    power, n_bins = parts.square().sum(-1), parts.shape[-2]
+    power = parts.square().sum(-1)
+    n_bins = parts.shape[-2]
     running = pad(power.cumsum(-1), (1, 0))
 
     def shifted(values: Tensor, by: int) -> Tensor:
         return values[..., lowest + by : n_bins - far + by]
 
-    below, above = (
-        shifted(running, 1 - near) - shifted(running, -far),
-        shifted(running, far + 1) - shifted(running, near),
-    )
-    own, around = shifted(power, 0), ((below * above).clamp_min(0).sqrt() / (far - near + 1)).clamp_min(least)
+    below = shifted(running, 1 - near) - shifted(running, -far)
+    above = shifted(running, far + 1) - shifted(running, near)
+    own = shifted(power, 0)
+    around = ((below * above).clamp_min(0).sqrt() / (far - near + 1)).clamp_min(least)
     is_peak = (own > shifted(power, -1)) & (own >= shifted(power, 1))
     ratios, places = (own / around * is_peak).topk(n_lines)
     bins = places + lowest
@@ -61,5 +62,6 @@ def remove_lines(spans: Tensor, size: int, sfreq: float, lowest_hz: float) -> Te
     """(..., span), without NaN -> its last `size` samples without the span's strongest lines, in float64."""
     span = spans.shape[-1]
     parts = fourier(tapered(spans.detach(), hann(span, torch.float64, spans)))
-    lowest, least = max(FAR, round(lowest_hz * span / sfreq)), (FAINTEST_UV * span / 4) ** 2
+    lowest = max(FAR, round(lowest_hz * span / sfreq))
+    least = (FAINTEST_UV * span / 4) ** 2
     return less_lines(spans[..., -size:], parts, span, lowest, N_LINES, NEAR, FAR, RATIO, least)

@@ -16,7 +16,8 @@ class _FusedLosses(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor | None, ...]:
-        gradients, ctx.gradients = ctx.gradients, None
+        gradients = ctx.gradients
+        ctx.gradients = None
         if not (upstream == 1).all():
             gradients = [one.mul_(upstream.view(-1, *[1] * (one.ndim - 1))) for one in gradients]
         return None, None, None, None, *gradients

@@ -51,10 +51,20 @@ def pattern_distribution(
     """Share of each ordinal pattern: (..., n_times) -> (..., order!).
 
     Patterns are the samples' ranks in lexicographic order: 012, 021, 102, 120, 201, 210 at order 3.
-    Of equal samples the earlier ranks lower. `mode` and `temperature` are as in `permutation_entropy`.
+    Of equal samples the earlier ranks lower.
 
-    >>> pattern_distribution(torch.tensor([4.0, 7, 9, 10, 6, 11, 3]))
-    tensor([0.4000, 0.0000, 0.2000, 0.4000, 0.0000, 0.0000])
+    Args:
+        x: Windows, (..., n_times), in any unit.
+        order: The samples in a pattern, from 2 to 7.
+        delay: How many samples apart those of a pattern lie.
+        mode: "exact" has no gradient, "soft" is differentiable, and "straight_through" is exact forward and soft
+            backward.
+        temperature: How soft the comparisons are, in the unit of the signal. As it falls, the soft result tends to
+            the exact one.
+
+    Example:
+        >>> pattern_distribution(torch.tensor([4.0, 7, 9, 10, 6, 11, 3]))
+        tensor([0.4000, 0.0000, 0.2000, 0.4000, 0.0000, 0.0000])
     """
     n_patterns = count_of_patterns(x, order, delay)
     require_mode(mode, temperature)

@@ -38,7 +38,8 @@ def sinc_kernels(up: int, down: int) -> Tensor:
     """(n_phases, n_taps): the weights for each position of an output sample between two inputs."""
     if up == down:
         return torch.ones(1, 1, dtype=torch.float64)
-    stretch, n_phases = max(1.0, down / up), min(up, _MAX_PHASES)
+    stretch = max(1.0, down / up)
+    n_phases = min(up, _MAX_PHASES)
     reach = math.ceil(_ZERO_CROSSINGS * stretch)
     phases = torch.arange(n_phases, dtype=torch.float64)[:, None] / n_phases
     offsets = phases + reach - 1 - torch.arange(2 * reach)
@@ -51,7 +52,8 @@ def sinc_kernels(up: int, down: int) -> Tensor:
 def weighted_spans(x: Tensor, kernels: Tensor, firsts: Tensor, phases: Tensor) -> Tensor:
     """The samples from each of `firsts` on, weighted by the kernel of its phase."""
     n_rows = 1 if is_exporting() else math.prod(x.shape[:-1])
-    spans, step = x.unfold(-1, kernels.shape[1], 1), max(1, block_size(x) // (kernels.shape[1] * n_rows))
+    spans = x.unfold(-1, kernels.shape[1], 1)
+    step = max(1, block_size(x) // (kernels.shape[1] * n_rows))
     return torch.cat(
         [
             (spans[..., at, :] * kernels[phase]).sum(-1)
@@ -69,7 +71,8 @@ def resample_chunk(
     if state is None:
         state = ResampleState(x.new_full((*x.shape[:-1], n_taps - 1), torch.nan, dtype=torch.float64), 0)
     n_seen = state.n_seen + x.shape[-1]
-    start, stop = -(-state.n_seen * up // down), -(-n_seen * up // down)
+    start = -(-state.n_seen * up // down)
+    stop = -(-n_seen * up // down)
     if up == down or not x.numel():
         shape = (*x.shape[:-1], stop - start)
         return x.to(result_dtype(x)).reshape(shape), ResampleState(state.history, n_seen)
@@ -77,7 +80,8 @@ def resample_chunk(
     joined = torch.cat([state.history, x.double()], -1)
     joined = hold_last(joined, first_number(joined))
     positions = torch.arange(start, stop, device=x.device) * down
-    latest, phases = positions // up - state.n_seen, positions % up * n_phases // up
+    latest = positions // up - state.n_seen
+    phases = positions % up * n_phases // up
     output = weighted_spans(joined, kernels, latest, phases).where(x[..., latest].isfinite(), torch.nan)
     return output.to(result_dtype(x)), ResampleState(joined[..., 1 - n_taps :].clone(), n_seen)
 
@@ -87,8 +91,14 @@ def resample(x: Tensor, sfreq: float, new_sfreq: float) -> Tensor:
 
     The signal is delayed by 16 samples of the lower rate. A NaN stays a NaN and does not spread.
 
-    >>> resample(torch.ones(8), 250, 125)
-    tensor([1., 1., 1., 1.])
+    Args:
+        x: The signal, (..., n_times), in any unit.
+        sfreq: The sampling rate in Hz.
+        new_sfreq: The rate of the result, in Hz.
+
+    Example:
+        >>> resample(torch.ones(8), 250, 125)
+        tensor([1., 1., 1., 1.])
     """
     up, down = rate_ratio(sfreq, new_sfreq)
     return resample_chunk(x, sinc_kernels(up, down).to(x.device), up, down)[0]

@@ -1,13 +1,22 @@
 """Expected TESPAR counts when each sample's sign is a coin toss weighted by its value."""
 
+from contextlib import AbstractContextManager, nullcontext
+
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid, pad
 
 
+def _without_autocast(x: Tensor) -> AbstractContextManager[object]:
+    """Half precision would round counts of a few hundred to whole numbers."""
+    if x.device.type in ("cpu", "cuda"):
+        return torch.autocast(x.device.type, enabled=False)
+    return nullcontext()
+
+
 def _log_signs(rows: Tensor, temperature: float) -> Tensor:
     """(rows, 2, n_times): log probability of being positive, and negative."""
-    scaled = rows.double() / temperature  # long cumulative sums of logs need the precision
+    scaled = rows.to(torch.promote_types(rows.dtype, torch.float32)) / temperature
     return logsigmoid(torch.stack([scaled, -scaled], 1)).clamp_min(-60)
 
 
@@ -17,13 +26,14 @@ def _epochs_from(log_signs: Tensor, symbols: Tensor, n_symbols: int) -> Tensor:
     The run must end inside the window. Whether it began at that sample is left to the caller.
     """
     longest = len(symbols)
-    totals = pad(log_signs.cumsum(-1), (1, 0))
-    # A run that reaches the window's end never ends, so past the end the totals stand still.
-    ahead = torch.cat([totals[..., 1:], totals[..., -1:].expand(-1, -1, longest - 1)], -1)
-    at_least = (ahead.unfold(-1, longest, 1) - totals[..., :-1, None]).exp()
-    endless = (totals[..., -1:] - totals[..., :-1]).exp()[..., None]
+    # Each run has a sum of its own, as differences of one long sum would need float64.
+    # A run that reaches the window's end never ends, so past the end its sum stands still.
+    at_least = pad(log_signs, (0, longest - 1)).unfold(-1, longest, 1).cumsum(-1).exp()
+    endless = log_signs.flip(-1).cumsum(-1).flip(-1).exp()[..., None]
     exactly = at_least - torch.cat([at_least[..., 1:], endless], -1)
-    return exactly @ (symbols[:, None] == torch.arange(n_symbols, device=symbols.device)).double()
+    has_symbol = symbols[:, None] == torch.arange(n_symbols, device=symbols.device)
+    with _without_autocast(exactly):
+        return exactly @ has_symbol.to(exactly.dtype)
 
 
 def _carried_over_an_epoch(arrived: Tensor, signs: Tensor) -> Tensor:
@@ -51,4 +61,5 @@ def soft_a_matrix(rows: Tensor, symbols: Tensor, n_symbols: int, lag: int, tempe
     for _ in range(lag - 1):
         ending = _carried_over_an_epoch(ending, log_signs.exp())
     starting = _epochs_from(log_signs, symbols, n_symbols).flip(1)
-    return torch.einsum("rsta,rstb->rab", ending[:, :, :-1], starting[:, :, 1:]).to(rows.dtype)
+    with _without_autocast(rows):
+        return torch.einsum("rsta,rstb->rab", ending[:, :, :-1], starting[:, :, 1:]).to(rows.dtype)

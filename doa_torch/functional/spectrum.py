@@ -22,7 +22,8 @@ class Spectrum(NamedTuple):
     width: float  # of a bin, in Hz
 
     def bins(self, band: Band) -> slice:
-        (low, high), n_bins = band, self.power.shape[-1]
+        low, high = band
+        n_bins = self.power.shape[-1]
         bins = slice(math.ceil(low / self.width - 1e-9), min(math.ceil(high / self.width - 1e-9), n_bins))
         if low < 0 or bins.start >= bins.stop:
             raise InputError(
@@ -78,7 +79,8 @@ def fourier(x: Tensor) -> Tensor:
             if x.numel()
             else x.new_zeros(*x.shape[:-1], x.shape[-1] // 2 + 1, 2)
         )
-    size, steps = x.shape[-1], torch.arange(x.shape[-1])
+    size = x.shape[-1]
+    steps = torch.arange(x.shape[-1])
     angles = (steps[:, None] * steps[: size // 2 + 1] % size).double() * (-2 * math.pi / size)
     return (x @ torch.stack([angles.cos(), angles.sin()], -1).flatten(1).to(x)).unflatten(-1, (-1, 2))
 

@@ -51,9 +51,19 @@ def suppression_ratio(x: Tensor, sfreq: float, threshold: float = 5.0, duration_
     (..., n_times) -> (...), from 0 to 1. Monitors use a window of 63 s. The signal must be free of offset.
     An exactly flat stretch is a loose lead or an impedance check, so it does not count: a constant gives 0.
 
-    >>> quiet_then_loud = torch.sin(torch.arange(250.0)) * torch.tensor([2.0, 80]).repeat_interleave(125)
-    >>> suppression_ratio(quiet_then_loud, 125)
-    tensor(0.5000)
+    This is the monitors' classic rule, which stored models use. It misses suppression through which slow waves go on,
+    and counts an impedance check that is not exactly flat. `burst_suppression` does neither, and marks each spell.
+
+    Args:
+        x: Windows, (..., n_times), in microvolts.
+        sfreq: The sampling rate in Hz.
+        threshold: How far from zero suppressed EEG may lie, in microvolts.
+        duration_s: A quiet stretch counts if it lasts longer than this.
+
+    Example:
+        >>> quiet_then_loud = torch.sin(torch.arange(250.0)) * torch.tensor([2.0, 80]).repeat_interleave(125)
+        >>> suppression_ratio(quiet_then_loud, 125)
+        tensor(0.5000)
     """
     for name, value in (("sfreq", sfreq), ("threshold", threshold), ("duration_s", duration_s)):
         require_positive(name, value)

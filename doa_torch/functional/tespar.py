@@ -41,10 +41,21 @@ def tespar_s_matrix(
     A constant gives zeros, and a window with a NaN gives NaN. Counts are float32 or float64.
 
     `mode="soft"` is the expected count if each sample is positive with the probability
-    sigmoid(x / temperature). `mode="straight_through"` is exact forward and soft backward.
+    sigmoid(x / temperature).
 
-    >>> tespar_s_matrix(torch.tensor([1.0, -3, -1, -2, 4, 5, -1]), torch.tensor([[0], [1], [2]]), 3)
-    tensor([0., 1., 1.])
+    Args:
+        x: Windows, (..., n_times), in any unit.
+        alphabet: Each epoch's symbol, as a table of integers by duration and shape. See `fixed_alphabet` and
+            `learn_alphabet`.
+        n_symbols: The size of the alphabet.
+        mode: "exact" has no gradient, "soft" is differentiable, and "straight_through" is exact forward and soft
+            backward.
+        temperature: How soft the comparisons are, in the unit of the signal. As it falls, the soft result tends to
+            the exact one.
+
+    Example:
+        >>> tespar_s_matrix(torch.tensor([1.0, -3, -1, -2, 4, 5, -1]), torch.tensor([[0], [1], [2]]), 3)
+        tensor([0., 1., 1.])
     """
     alphabet = _checked_alphabet(x, alphabet, n_symbols, mode, temperature)
 
@@ -71,9 +82,21 @@ def tespar_a_matrix(
 
     Rows are the earlier symbol and columns the later. The rest is as in `tespar_s_matrix`.
 
-    >>> tespar_a_matrix(torch.tensor([1.0, -3, -1, 4, -1]), torch.tensor([[0], [1]]), 2)
-    tensor([[0., 0.],
-            [1., 0.]])
+    Args:
+        x: Windows, (..., n_times), in any unit.
+        alphabet: Each epoch's symbol, as a table of integers by duration and shape. See `fixed_alphabet` and
+            `learn_alphabet`.
+        n_symbols: The size of the alphabet.
+        lag: How many epochs apart the two symbols of a pair lie.
+        mode: "exact" has no gradient, "soft" is differentiable, and "straight_through" is exact forward and soft
+            backward.
+        temperature: How soft the comparisons are, in the unit of the signal. As it falls, the soft result tends to
+            the exact one.
+
+    Example:
+        >>> tespar_a_matrix(torch.tensor([1.0, -3, -1, 4, -1]), torch.tensor([[0], [1]]), 2)
+        tensor([[0., 0.],
+                [1., 0.]])
     """
     alphabet = _checked_alphabet(x, alphabet, n_symbols, mode, temperature)
     require_integer("lag", lag, 1)
@@ -91,8 +114,14 @@ def tespar_a_matrix(
 def tespar_scale(counts: Tensor, log: bool = True, normalize: bool = True) -> Tensor:
     """ln(1 + count), divided by the maximum: (..., n) -> (..., n). Flatten an A matrix first. Zeros stay zeros.
 
-    >>> tespar_scale(torch.tensor([0.0, 1, 3]))
-    tensor([0.0000, 0.5000, 1.0000])
+    Args:
+        counts: The counts of symbols or of their pairs, (..., n).
+        log: Whether each count becomes ln(1 + count).
+        normalize: Whether the values are divided by their maximum.
+
+    Example:
+        >>> tespar_scale(torch.tensor([0.0, 1, 3]))
+        tensor([0.0000, 0.5000, 1.0000])
     """
     values = counts.log1p() if log else counts
     return values / values.amax(-1, keepdim=True).clamp_min(1e-3) if normalize else values

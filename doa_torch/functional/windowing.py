@@ -12,9 +12,15 @@ from doa_torch.functional.dispatch import with_cpu_kernel
 def windows(x: Tensor, size: int, step: int | None = None) -> Tensor:
     """Cut (..., n_times) into (..., n_windows, size), `step` samples apart, as a view. The rest is dropped.
 
-    >>> windows(torch.arange(5), 2)
-    tensor([[0, 1],
-            [2, 3]])
+    Args:
+        x: The signal, (..., n_times), in any unit.
+        size: The samples in a window.
+        step: The samples from one window's start to the next. By default it is `size`.
+
+    Example:
+        >>> windows(torch.arange(5), 2)
+        tensor([[0, 1],
+                [2, 3]])
     """
     step = size if step is None else step
     require_integer("size", size, 1)
@@ -30,8 +36,11 @@ def windows(x: Tensor, size: int, step: int | None = None) -> Tensor:
 def region_average(x: Tensor, membership: Tensor) -> Tensor:
     """Mean of each region's channels: (..., n_chans, n_times) -> (..., n_regions, n_times).
 
-    `membership` is boolean, (n_regions, n_chans). A region is NaN where one of its channels is,
-    and throughout if it has none.
+    A region is NaN where one of its channels is, and throughout if it has none.
+
+    Args:
+        x: The channels, (..., n_chans, n_times).
+        membership: True where a channel belongs to a region, (n_regions, n_chans).
     """
     if x.ndim < 2 or x.shape[-2] != membership.shape[-1]:
         raise InputError(f"x must have shape (..., {membership.shape[-1]}, n_times), got {tuple(x.shape)}.")
@@ -41,7 +50,8 @@ def region_average(x: Tensor, membership: Tensor) -> Tensor:
 @with_cpu_kernel("signals")
 def region_means(x: Tensor, membership: Tensor) -> Tensor:
     # float64 keeps the ties of quantised signals, and is out of reach of autocast and TF32.
-    weights, signal = membership.double(), x.double()
+    weights = membership.double()
+    signal = x.double()
     broken = ~signal.isfinite()
     sums = (weights @ signal.masked_fill(broken, 0)).masked_fill(weights @ broken.double() > 0, torch.nan)
     return (sums / weights.sum(-1, keepdim=True)).to(result_dtype(x))
@@ -50,8 +60,13 @@ def region_means(x: Tensor, membership: Tensor) -> Tensor:
 def trailing_mean(x: Tensor, n: int) -> Tensor:
     """Mean of the last `n` values, skipping NaN: (..., n_steps) -> (..., n_steps). It starts with fewer.
 
-    >>> trailing_mean(torch.tensor([2.0, 4, torch.nan, 8]), 2)
-    tensor([2., 3., 4., 8.])
+    Args:
+        x: Values in the order of time, (..., n_steps).
+        n: How many values each mean covers.
+
+    Example:
+        >>> trailing_mean(torch.tensor([2.0, 4, torch.nan, 8]), 2)
+        tensor([2., 3., 4., 8.])
     """
     require_integer("n", n, 1)
     require_window(x, 1, "a trailing mean")
@@ -68,7 +83,8 @@ def trailing_means(x: Tensor, n: int) -> Tensor:
 
 def latest_places(valid: Tensor) -> Tensor:
     """For each step along the last axis, 1 + the place of the latest valid one, or 0 until there is one."""
-    counts, places = valid.long().cumsum(-1), torch.arange(1, valid.shape[-1] + 1, device=valid.device)
+    counts = valid.long().cumsum(-1)
+    places = torch.arange(1, valid.shape[-1] + 1, device=valid.device)
     place_of_count = pad(torch.zeros_like(counts), (0, 1)).scatter(-1, counts * valid, places * valid)
     return place_of_count.gather(-1, counts)
 

@@ -1,149 +1,281 @@
 """Tables of labels: intervals and classes, markers and events, BIS, and columns of the user's own."""
 
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager, nullcontext
+import math
+import re
+from collections.abc import Collection, Mapping
+from contextlib import nullcontext
+from functools import partial
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
-from doa_torch.errors import InputError, notices_to, notify
+from doa_torch.errors import InputError, notify
+from doa_torch.io.artefacts import as_bad
 from doa_torch.io.formats.source import monitor_track
 from doa_torch.io.formats.text import parse_number
+from doa_torch.io.grid import cell_at
+from doa_torch.io.headers import Header, TableSource, naming_table
+from doa_torch.io.label_layout import TIMES, label_layout
+from doa_torch.io.label_shares import Share, read_share
+from doa_torch.io.label_times import Entry, spread_over_minutes, timed
 from doa_torch.io.labels import Labels, Vocabulary, add_annotation, trusted_bis
-from doa_torch.io.limits import SFREQ_RANGE
+from doa_torch.io.ledger import Ledger
 from doa_torch.io.naming import naming
-from doa_torch.io.recording import Annotation, Recording
-from doa_torch.io.spreadsheet import Sheet, read_rows
-from doa_torch.io.times import Time, parse_time, place
+from doa_torch.io.recording import Annotation, Recording, Track, with_artefacts
+from doa_torch.io.spreadsheet import Row, in_row, read_body, unused_headings
+from doa_torch.io.times import is_time
 
-_MAX_BYTES = 2**24
-_COLUMNS = {
-    "start": ("onset", "begin", "from", "start_time", "time", "timestamp", "date_time", "datetime"),
-    "end": ("stop", "offset", "to", "end_time", "stop_time", "finish", "finish_time", "until"),
-    "duration": ("length",),
-    "class": ("label", "state", "depth", "trial_type", "event", "description"),
-    "bis": ("bis_bis",),
-    "sqi": ("bis_sqi",),
-    "rater": (),
-    "occasion": (),
-}
-_TIMES = ("start", "end")
+_WHOLE = Share()
+_MONITORED = ("bis", "sqi")
+# As statistics programs and study forms write them.
+_MISSING_CODE = re.compile(r"-?99+(\.0*|\.9+)?|-(77+|88+)")
+_DESCRIBING = {*TIMES, "duration", "rater", "occasion"}  # columns that label nothing by themselves
 
 
-@contextmanager
-def _in_row(number: int, strict: bool) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        if strict:
-            raise InputError(f"row {number}: {error}") from error
+def _is_entry(row: Row, header: Header) -> bool:
+    """Whether a row is an entry, and not a note. One with a number for a label is, even with a wrong time."""
+    start = row.cells.get("start", "")
+    if is_time(start, header.units["start"]) or (start[:1].isdigit() and " " not in start):
+        return True
+    has_number = any(parse_number(cell) is not None for cell in row.cells.values())
+    return has_number and not re.search("[ :]", start)
 
 
-def _spans(sheet: Sheet, recording: Recording, strict: bool) -> dict[int, tuple[float, float]]:
-    """Each row's start and end in seconds, by its number."""
-    times: dict[tuple[int, str], Time] = {}
-    lengths: dict[int, float] = {}
-    for number, row in sheet.rows:
-        with _in_row(number, strict):
-            length = parse_time(row.get("duration", "0 s"), sheet.units.get("duration", ""))
-            if length.elapsed_s is None:
-                raise InputError(f"{length.text!r} is a clock time, not a duration. Name the column end.")
-            own = {
-                key: parse_time(row.get(key, ""), sheet.units[key], not strict)
-                for key in _TIMES
-                if key in row or key == "start"
-            }
-            times |= {(number, key): time for key, time in own.items()}
-            lengths[number] = length.elapsed_s
-    placed = dict(zip(times, place(list(times.values()), recording._start, recording.duration_s)))
-    return {
-        number: (placed[number, "start"], placed.get((number, "end"), placed[number, "start"] + length))
-        for number, length in lengths.items()
-    }
+def _drop_missing_codes(rows: list[Row], column: str, ledger: Ledger) -> None:
+    """Empty the cells that hold a code for a missing value.
+
+    -999 is one if it lies far beyond all other values. 999 is one only among the levels of a scale, as it may be a
+    pump's rate.
+    """
+    cells = {row.cells[column] for row in rows if column in row.cells}
+    codes = {cell for cell in cells if _MISSING_CODE.fullmatch(cell)}
+    others = [value for cell in cells - codes if (value := parse_number(cell)) is not None]
+    largest = max(map(abs, others), default=0)
+    is_scale = bool(others) and largest <= 10
+    for row in rows:
+        if (cell := row.cells.get(column, "")) in codes:
+            code = float(cell)
+            is_beyond = code < 0 and (min(others, default=0) >= 0 or -code > 5 * largest)
+            if is_beyond or is_scale:
+                del row.cells[column]
+                ledger.remark(row.number, f"{cell} in the column {column} is taken to mean missing.")
 
 
-def _number(row: dict[str, str], key: str) -> float:
-    if (value := parse_number(row[key])) is None:
-        raise InputError(f"{key.upper()} {row[key]!r} is not a number. Correct it, or leave it empty.")
-    return value
+def _clean_values(rows: list[Row], columns: Collection[str], ledger: Ledger) -> None:
+    for row in rows:
+        for name in row.cells.keys() & {*columns, *_MONITORED}:
+            number = row.cells[name].removesuffix("%").rstrip()
+            if number != row.cells[name] and parse_number(number) is not None:
+                row.cells[name] = number
+    for column in columns:
+        _drop_missing_codes(rows, column, ledger)
 
 
-def _add_class(
-    labels: Labels,
-    annotation: Annotation,
-    row: dict[str, str],
-    words: Vocabulary,
-    strict: bool,
-    has_own: bool,
-) -> None:
-    if add_annotation(labels, annotation, words, row.get("rater", ""), row.get("occasion", "")) or not strict:
-        return
-    if not has_own:
-        raise InputError(
-            f"{annotation.text!r} is not a class. Use 1 to 5, conscious or unconscious, or map it in data.classes."
+class _Filing:
+    """Files the entries of one table into `labels`, and tells the ledger of any that is not used as it is written."""
+
+    def __init__(
+        self, labels: Labels, words: Vocabulary, columns: Collection[str], ledger: Ledger, is_bids: bool
+    ) -> None:
+        self.labels = labels
+        self.words = words
+        self.columns = columns
+        self.ledger = ledger
+        self.is_bids = is_bids
+        # Each kind's time and value, by the second in which they fall.
+        self.monitored: dict[str, dict[int, tuple[float, float]]] = {kind: {} for kind in _MONITORED}
+        self.marker_rows: dict[str, list[Entry]] = {}
+
+    def class_of(self, row: Row) -> str:
+        if "class" in self.columns or "value" in self.columns:  # the column is a target of the user's own
+            return ""
+        return row.cells.get("class") or row.cells.get("value", "")
+
+    def add(self, entry: Entry, duration_s: float) -> None:
+        row = entry.row
+        text = self.class_of(row)
+        is_early = entry.start_s < 0 and entry.end_s <= 0
+        if is_early and not (text and self.words.marker(text)):
+            self.ledger.leave_out(row.number, "for lying before the recording's start.")
+            return
+        if entry.start_s > duration_s + 1:
+            self.ledger.leave_out(row.number, f"for lying past the recording's end at {duration_s:g} s.")
+        onset_s = max(entry.start_s, 0)  # what began earlier holds from the start
+        length_s = max(entry.end_s, 0) - onset_s
+        for kind in _MONITORED:
+            if kind in row.cells and entry.start_s >= 0:
+                self._add_monitored(entry, kind)
+        for name in self.columns:
+            if name in row.cells and not is_early:
+                self.labels.columns.setdefault(name, []).append(
+                    Annotation(onset_s, length_s, row.cells[name])
+                )
+        if text:
+            self._add_class(entry, Annotation(onset_s, length_s, text))
+
+    def _add_monitored(self, entry: Entry, kind: str) -> None:
+        row = entry.row
+        value = parse_number(row.cells[kind])
+        if value is None:
+            raise InputError(
+                f"{kind.upper()} {row.cells[kind]!r} is not a number. Correct it, or leave it empty."
+            )
+        second = math.ceil(entry.start_s - 1e-6)
+        if second in self.monitored[kind]:
+            if kind == "bis":
+                self.ledger.leave_out(row.number, "as an earlier row gives BIS for the same second.")
+            return
+        self.monitored[kind][second] = (entry.start_s, value)
+        if not 0 <= value <= 100:
+            self.ledger.remark(
+                row.number, f"{kind.upper()} lies outside 0 to 100, and is taken to mean missing."
+            )
+
+    def _add_class(self, entry: Entry, annotation: Annotation) -> None:
+        row = entry.row
+        text = annotation.text
+        if marker := self.words.marker(text):
+            self.marker_rows.setdefault(marker, []).append(entry)
+        elif self.words.state(text) and annotation.duration_s < 1 and not self.is_bids:
+            self.ledger.remark(row.number, "a class that lasts under 1 s is only an event. Give it an end.")
+        rater = row.cells.get("rater", "")
+        occasion = row.cells.get("occasion", "")
+        if add_annotation(self.labels, annotation, self.words, rater, occasion) or self.is_bids:
+            return
+        if not self.columns:
+            raise InputError(
+                f"{text!r} is not a class. Use 1 to 5, conscious, unconscious or artefact, or map it in data.classes."
+            )
+        # It may be a target of the user's own in another run.
+        self.ledger.remark(
+            row.number, f"{text!r} is no class of depth or consciousness, and counts as an event."
         )
-    # It may be a target of the user's own in another run.
-    notify(f"{annotation.text!r} is no class of depth or consciousness, and counts as an event.")
+
+    def _close_markers(self) -> None:
+        for marker, entries in self.marker_rows.items():
+            for entry in entries:
+                if max(entry.start_s, 0) != self.labels.markers.get(marker):
+                    self.ledger.leave_out(
+                        entry.row.number, "as only the first induction and last recovery count."
+                    )
+                elif entry.start_s < 0:
+                    self.ledger.remark(entry.row.number, early_marker(marker, entry.start_s))
+
+    def _track(self, kind: str) -> Track:
+        time_s, values = np.array(sorted(self.monitored[kind].values())).T
+        return monitor_track(time_s, values, kind)
+
+    def close(self) -> None:
+        self._close_markers()
+        tracks = {kind: self._track(kind) for kind in _MONITORED if self.monitored[kind]}
+        if not (bis := trusted_bis(tracks)):
+            return
+        if np.isnan(bis.values).all() and np.isfinite(tracks["bis"].values).any():
+            notify("its SQI is below 50 throughout, so no BIS counts. SQI must run from 0 to 100.")
+        if self.labels.bis:
+            notify("its BIS takes the place of the track that the recording already has.")
+        self.labels.bis = bis
+
+
+def early_marker(marker: str, time_s: float) -> str:
+    return (
+        f"the {marker} lies {-time_s:g} s before the recording's start, and is set to 0 s. Check both clocks."
+    )
+
+
+def _filled(rows: list[Row], ledger: Ledger) -> list[Row]:
+    """The rows that have a cell in a known column. Forms such as REDCap's export others too."""
+    for row in rows:
+        if not row.cells:
+            ledger.leave_out(row.number, "for holding no time and no label.")
+    return [row for row in rows if row.cells]
+
+
+def _holds_label(row: Row, unused: list[str]) -> bool:
+    """Whether a row labels anything. An unused column counts, as another run may have it as its target."""
+    return bool(row.cells.keys() - _DESCRIBING) or any(row.further[heading] for heading in unused)
+
+
+def _describe_columns(header: Header, unused: list[str], columns: Collection[str]) -> None:
+    if not unused and not set(header.names) & {"class", "bis", *columns}:
+        raise InputError("it has no labels. Give it a column named class or bis, or one of your own.")
+    if header.is_guessed:
+        guessed = [
+            f"{heading} as the {name}"
+            for heading, name in zip(header.headings, header.names)
+            if name in TIMES
+        ]
+        notify(f"by the times in them, it reads the column {' and '.join(guessed)}.")
+    if unused:
+        notify(f"the column(s) {', '.join(unused)[:300]} are not used.")
 
 
 def read_label_file(
-    source: Path | pd.DataFrame,
+    source: TableSource,
     recording: Recording,
     labels: Labels,
     words: Vocabulary,
     columns: Collection[str] = (),
-    strict: bool = True,
+    share: Share = _WHOLE,
+    is_bids: bool = False,
 ) -> None:
-    """Add a table's rows to `labels`. `columns` are the user's own targets.
+    """Add the rows of a table's `share` to `labels`. `columns` are the user's own targets.
 
-    Unless `strict`, as for BIDS, odd rows are skipped, and `value` stands in for a missing class.
+    In BIDS, odd rows are left out instead of being refused.
     """
-    numbers: dict[str, list[tuple[float, float]]] = {"bis": [], "sqi": []}
-    with naming(source) if isinstance(source, Path) else nullcontext():
-        sheet = read_rows(source, _COLUMNS | ({} if strict else {"value": ()}), ["start"], columns, _TIMES)
-        spans = _spans(sheet, recording, strict)
-        for number, row in sheet.rows:
-            with _in_row(number, strict):
-                start, end = spans.get(number, (0, -1))
-                if end < start:
-                    raise InputError("it ends before it starts. Correct the times.")
-                for key in row.keys() & numbers.keys() if start >= 0 else ():
-                    numbers[key].append((start, _number(row, key)))
-                if start < end <= 0:
-                    continue
-                span = max(start, 0), max(end, 0) - max(start, 0)  # what began earlier holds from the start
-                for name in row.keys() & set(columns):
-                    labels.columns.setdefault(name, []).append(Annotation(*span, row[name]))
-                if (text := row.get("class") or row.get("value")) and not {"class", "value"} & set(columns):
-                    _add_class(labels, Annotation(*span, text), row, words, strict, bool(columns))
-        if (
-            strict
-            and not sheet.unused
-            and not any(row.keys() & {"class", "bis", *columns} for _, row in sheet.rows)
-        ):
-            raise InputError("it has no labels. Give it a column named class or bis, or one of your own.")
-        if sheet.unused and strict:
-            notify(f"the column(s) {', '.join(sheet.unused)[:300]} are not used.")
-    labels.unused_columns += sheet.unused
-    ordered = {key: np.array(sorted(own)).T for key, own in numbers.items() if own}
-    tracks = {key: monitor_track(time_s, values, key) for key, (time_s, values) in ordered.items()}
-    labels.bis = trusted_bis(tracks) or labels.bis
+    layout = label_layout(columns, is_bids)
+    with naming_table(source):
+        header, body, ledger = read_share(source, layout, share)
+        with naming(f"sheet {share.sheet!r}") if share.sheet else nullcontext():
+            unused = [heading for heading in unused_headings(header) if heading != share.column]
+            if not is_bids:
+                _describe_columns(header, unused, columns)
+            rows = _filled(read_body(header, layout, body, ledger, partial(_is_entry, header=header)), ledger)
+            _clean_values(rows, columns, ledger)
+            entries = timed(rows, header, recording, ledger, is_bids)
+            filing = _Filing(labels, words, columns, ledger, is_bids)
+            for entry in spread_over_minutes(entries, {*columns, *_MONITORED}, ledger):
+                if _holds_label(entry.row, unused):
+                    with in_row(entry.row.number):
+                        filing.add(entry, recording.duration_s)
+                else:
+                    ledger.leave_out(entry.row.number, "for holding no label.")
+            filing.close()
+            labels.row_counts.update(ledger.close())
+    labels.unused_columns += unused
 
 
-def is_label_file(path: Path) -> bool:
-    """Whether a table holds labels, and not notes or another copy of the EEG."""
-    try:
-        with notices_to(lambda _: None):
-            sheet = (
-                read_rows(path, _COLUMNS, ["start"], times=_TIMES)
-                if path.stat().st_size < _MAX_BYTES
-                else Sheet([], [], {})
-            )
-        times = [
-            parse_time(row["start"], sheet.units["start"]) for _, row in sheet.rows[:100] if "start" in row
-        ]
-    except InputError:
-        return False
-    starts = [time.elapsed_s or time.of_day_s or 0 for time in times]
-    return bool(starts) and not 0 < np.ptp(starts) < (len(starts) - 1) / SFREQ_RANGE[0] / 2
+def _artefacts(
+    path: Path, recording: Recording, words: Vocabulary, share: Share, is_bids: bool
+) -> list[Annotation]:
+    layout = label_layout()
+    with naming(path):
+        header, body, ledger = read_share(path, layout, share)
+        if "class" not in header.names:
+            return []
+        classes = {cell_at(row, header.names.index("class")) for row in body.values()}
+        if not any(map(words.is_artefact, classes)):
+            return []
+        rows = read_body(header, layout, body, ledger, partial(_is_entry, header=header))
+        entries = timed([row for row in rows if "start" in row.cells], header, recording, ledger, is_bids)
+    return [
+        Annotation(entry.start_s, entry.end_s - entry.start_s, as_bad(text))
+        for entry in entries
+        if words.is_artefact(text := entry.row.cells.get("class", ""))
+    ]
+
+
+def with_marked_artefacts(
+    recording: Recording, shares: Mapping[Path, Share], words: Vocabulary, is_bids: bool = False
+) -> Recording:
+    """The recording with the artefacts that its label files mark, for a command that needs no other labels.
+
+    A label file that cannot be read only gives a notice.
+    """
+    artefacts = []
+    for path, share in shares.items():
+        try:
+            artefacts += _artefacts(path, recording, words, share, is_bids)
+        except InputError as error:
+            notify(f"{error} Until then, {recording.name} is read without any artefacts that it marks.")
+    return with_artefacts(recording, artefacts)

@@ -4,7 +4,7 @@ import re
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from doa_torch.errors import InputError, notices_to, notify
+from doa_torch.errors import InputError, notices_to, notify, readable
 
 _FLAG = re.compile(r"--(sfreq|unit|gain|channels|variable|encoding)\b")
 
@@ -25,7 +25,12 @@ def reworded(reword: Callable[[str], str]) -> Iterator[None]:
 @contextmanager
 def naming(name: object) -> Iterator[None]:
     """Put the file's name before whatever is said of it, or goes wrong with it."""
-    with reworded(lambda text: text if text.startswith(f"{name}") else f"{name}: {text}"):
+    shown = readable(name)
+
+    def named(text: str) -> str:
+        return text if readable(text).startswith(shown) else f"{shown}: {text}"
+
+    with reworded(named):
         try:
             yield
         except InputError:
@@ -35,11 +40,9 @@ def naming(name: object) -> Iterator[None]:
                 "it needs more memory than there is. Split it, or read fewer channels."
             ) from error
         except OSError as error:
-            cause = (
-                f"{error.strerror}: {error.filename}"
-                if error.strerror and error.filename
-                else str(error)[:200]
-            )
+            cause = str(error)[:200]
+            if error.strerror and error.filename:
+                cause = f"{error.strerror}: {error.filename}"
             raise InputError(
                 f"it cannot be read ({' '.join(cause.split())}). Check that it is whole and readable."
             ) from error

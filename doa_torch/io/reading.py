@@ -1,7 +1,6 @@
 """Open any recording, and settle its channels, rate and unit."""
 
 import os
-import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,77 +10,52 @@ import torch
 
 from doa_torch.errors import InputError, notify, require_positive
 from doa_torch.io import limits
+from doa_torch.io.artefacts import is_lost
 from doa_torch.io.channels import pick, unique
 from doa_torch.io.electrodes import sites_of
-from doa_torch.io.folders import ARRAYS, BIS, MNE_FOLDERS, SUFFIXES, is_table, read_folder, unpacked_name
-from doa_torch.io.formats.arrays import read_arrays
-from doa_torch.io.formats.bis import read_bis
+from doa_torch.io.folders import MNE_FOLDERS, read_folder
 from doa_torch.io.formats.companions import header_of
-from doa_torch.io.formats.edf import read_edf
-from doa_torch.io.formats.mne_raw import from_raw, read_with_mne
-from doa_torch.io.formats.source import Source, channel_track, track_kind
+from doa_torch.io.formats.mne_raw import from_raw
+from doa_torch.io.formats.registry import read_file
+from doa_torch.io.formats.source import Asked, Source, channel_track, track_labels
 from doa_torch.io.formats.text import decoding
-from doa_torch.io.formats.text_table import read_table
-from doa_torch.io.formats.vital import read_vital
-from doa_torch.io.formats.wfdb import read_wfdb
-from doa_torch.io.formats.xdf import read_xdf
 from doa_torch.io.naming import naming
-from doa_torch.io.recording import FileRecording, Recording
+from doa_torch.io.recording import Fetch, FileRecording, Recording
 from doa_torch.io.units import (
     FITTING_UV,
     MICROVOLTS_PER,
     POSSIBLE_UV,
     notify_if_not_microvolts,
     parse_unit,
+    require_unit,
     typical_swing,
 )
 
-_READERS = (
-    {".vital": read_vital, ".hea": read_wfdb}
-    | dict.fromkeys((".edf", ".bdf", ".rec"), read_edf)
-    | dict.fromkeys(BIS, read_bis)
-)
-# Annotations, as MNE and EEGLAB write them.
-_UNUSABLE = re.compile(r"BAD|EDGE|[Bb]ad_|Bad Interval|boundary$|New Segment")
 
-
-def _source(path: Path, sfreq: float | None, variable: str | None) -> Source:
+def _source(path: Path, asked: Asked) -> Source:
     if not path.exists():
         raise InputError("there is no such file. Check the path.")
     if path.is_dir() and path.suffix.lower() not in MNE_FOLDERS:
-        return read_folder(path, lambda part: _part(part, sfreq, variable))
+        return read_folder(path, lambda part: _part(part, asked))
     if not path.is_dir() and not path.stat().st_size:
         raise InputError("it is empty. Copy or export it again.")
-    path = header_of(path)
-    suffix, inner = path.suffix.lower(), unpacked_name(path).suffix.lower()
-    if is_table(path):
-        return read_table(path, sfreq)
-    if inner in (".xdf", ".xdfz"):
-        return read_xdf(path, sfreq, variable)
-    if suffix == ".gz" and inner != ".fif":
-        raise InputError("of gzipped files, only tables, FIF and XDF are read. Unpack it.")
-    if suffix in ARRAYS:
-        return read_arrays(path, sfreq, variable)
-    if suffix not in (*SUFFIXES, ".vmrk", ".fdt", ".rs3", ".dpa", ".cef", ".bin"):
-        raise InputError(
-            f"{suffix or 'no extension'} is not a known EEG format. Use one of {' '.join(SUFFIXES)}."
-        )
-    return _READERS.get(suffix, read_with_mne)(path)
+    return read_file(header_of(path), asked)
 
 
-def _part(path: Path, sfreq: float | None, variable: str | None) -> Source:
+def _part(path: Path, asked: Asked) -> Source:
     with naming(path.name):
-        return _source(path, sfreq, variable)
+        return _source(path, asked)
 
 
 def _unusable(source: Source, sfreq: float) -> np.ndarray:
-    """(n, 2): the samples that annotations rule out. A join takes one, so that no window spans it."""
-    spans = [
-        (one.onset_s, one.onset_s + one.duration_s * (one.text != "boundary"))
-        for one in source.annotations
-        if _UNUSABLE.match(one.text)
-    ]
-    first, stop = np.rint(np.reshape(spans, (-1, 2)) * sfreq).astype(np.int64).T
+    """(n, 2): the samples that annotations say were never recorded. A join takes one, so that no window spans it."""
+    spans_s = []
+    for onset_s, duration_s, text in source.annotations:
+        if text == "boundary":  # its length is that of what EEGLAB has cut out
+            spans_s.append((onset_s, onset_s))
+        elif is_lost(text):
+            spans_s.append((onset_s, onset_s + duration_s))
+    first, stop = np.rint(np.reshape(spans_s, (-1, 2)) * sfreq).astype(np.int64).T
     return np.stack([first, np.maximum(stop, first + 1)], 1)[stop > 1]
 
 
@@ -90,7 +64,9 @@ def _sfreq(source: Source, stated: float | None, given: float | None) -> tuple[f
         raise InputError("it states no sampling rate, and has no times to tell it. Pass --sfreq.")
     if given and stated and abs(given / stated - 1) > 1e-3:
         notify(f"it has {stated:g} Hz by {source.sfreq_origin}, but is read at {given:g} Hz as you asked.")
-    return (given, "as you gave it") if given else (stated or 0, f"from {source.sfreq_origin}")
+    if given:
+        return given, "as you gave it"
+    return stated or 0, f"from {source.sfreq_origin}"
 
 
 def _swing(source: Source, picks: list[int], scales: np.ndarray, sfreq: float, n_times: int) -> float:
@@ -98,6 +74,26 @@ def _swing(source: Source, picks: list[int], scales: np.ndarray, sfreq: float, n
     starts = np.unique(np.linspace(0, n_times - size, 16).astype(int))
     seconds = np.stack([source.read(picks, start, start + size) for start in starts], 1)
     return typical_swing(seconds * scales[:, None, None])
+
+
+def _check_swing(swing: float, unit: str | None, subject: str) -> None:
+    """Compare the EEG's size with its unit, or with microvolts if it has none. Messages call it `subject`."""
+    if unit:
+        if swing < POSSIBLE_UV[0] or swing > POSSIBLE_UV[1]:
+            notify(
+                f"the unit {unit} cannot be right: it makes the EEG about {swing:.2g} uV, where 5 to 200 is usual. "
+                "Give the true unit with --unit."
+            )
+    elif swing < FITTING_UV[0] or swing > FITTING_UV[1]:
+        raise InputError(
+            f"{subject} states no known unit, and values of about {swing:.2g} do not fit microvolts. Pass "
+            "--unit, or for raw counts --gain."
+        )
+    else:
+        notify(
+            f"{subject} states no known unit, and is read as microvolts. If not, pass --unit, or for raw counts "
+            "--gain."
+        )
 
 
 def _scales(
@@ -114,31 +110,16 @@ def _scales(
     for unit in dict.fromkeys(units):
         members = [n for n, other in enumerate(units) if other == unit]
         swing = _swing(source, [picks[n] for n in members], scales[members], sfreq, n_times)
-        low, high = POSSIBLE_UV if unit else FITTING_UV
-        odd = swing < low or swing > high
-        which = (
-            "it states"
-            if len(members) == len(picks)
-            else f"{source.channels[picks[members[0]]].label} states"
-        )
-        if unit and odd:
-            notify(
-                f"the unit {unit} cannot be right: it makes the EEG about {swing:.2g} uV, where 5 to 200 is usual. "
-                "Give the true unit with --unit."
-            )
-        elif odd:
-            raise InputError(
-                f"{which} no known unit, and values of about {swing:.2g} do not fit microvolts. Pass "
-                "--unit, or for raw counts --gain."
-            )
-        elif not unit:
-            notify(
-                f"{which} no known unit, and is read as microvolts. If not, pass --unit, or for raw counts --gain."
-            )
+        subject = "it"
+        if len(members) < len(picks):
+            subject = source.channels[picks[members[0]]].label
+        _check_swing(swing, unit, subject)
     names = ", ".join(sorted({unit or "uV" for unit in units}))
-    return scales, f"{names}, " + (
-        "as you gave it" if given else source.unit_origin if all(units) else "assumed from the amplitude"
-    )
+    if given:
+        return scales, f"{names}, as you gave it"
+    if all(units):
+        return scales, f"{names}, {source.unit_origin}"
+    return scales, f"{names}, assumed from the amplitude"
 
 
 def open_recording(
@@ -157,8 +138,8 @@ def open_recording(
             require_positive(key, value)
     if gain and unit:
         raise InputError("gain is in microvolts a count, so it leaves no room for unit. Give one of them.")
-    if unit is not None and not parse_unit(unit):
-        raise InputError(f"unit must be one of {', '.join(MICROVOLTS_PER)}; got {unit!r}.")
+    if unit is not None:
+        require_unit("unit", unit)
     is_path = isinstance(path, str | os.PathLike)
     if not is_path and not hasattr(path, "first_time"):
         raise InputError(
@@ -166,35 +147,86 @@ def open_recording(
         )
     name = str(path) if is_path else "Raw"
     with naming(name), decoding(encoding):
-        source = _source(Path(path).expanduser(), sfreq, variable) if is_path else from_raw(path)
+        if is_path:
+            source = _source(Path(path).expanduser(), Asked(sfreq, variable))
+        else:
+            source = from_raw(path)
         if amend:
             amend(source)
+        return open_source(source, name, sfreq, unit, channels, gain)
+
+
+def _add_tracks(source: Source, names: list[str], stated_sfreq: float | None, sfreq: float) -> None:
+    """Channels that hold BIS or its SQI become tracks. Those at the EEG's stated rate are read at its `sfreq`."""
+    filled = {name: number for number, name in enumerate(names) if source.channels[number].n_times}
+    for kind, label in track_labels(filled).items():
+        rate = source.channels[filled[label]].sfreq
+        if not rate or rate == stated_sfreq:
+            rate = sfreq
+        source.tracks[kind] = channel_track(source, filled[label], kind, rate)
+
+
+def _fetcher(source: Source, name: str, picks: list[int], scales: np.ndarray, unusable: np.ndarray) -> Fetch:
+    """Reads the picked channels in microvolts, with NaN for whatever is no sample."""
+
+    def fetch(start: int, stop: int, channels: list[int] | None = None) -> torch.Tensor:
+        rows = list(range(len(picks))) if channels is None else channels
+        with naming(name):
+            limits.require_unpacked(4.0 * len(rows) * (stop - start))
+            samples = source.read([picks[row] for row in rows], start, stop)
+        with np.errstate(over="ignore"):
+            in_place = None
+            if samples.dtype.kind == "f" and samples.flags.writeable:
+                in_place = samples
+            signal = np.require(np.multiply(samples, scales[rows, None], in_place), np.float32, "C")
+        for first, last in unusable[(unusable[:, 0] < stop) & (unusable[:, 1] > start)] - start:
+            signal[:, max(0, first) : last] = np.nan
+        return torch.from_numpy(signal).nan_to_num_(torch.nan, torch.nan, torch.nan)
+
+    return fetch
+
+
+def _decisions(
+    source: Source, sfreq_origin: str, unit_origin: str, left_out: dict[str, str]
+) -> dict[str, str]:
+    """How the file was understood, as `doa-torch info` shows it."""
+    if source.drift:
+        sfreq_origin += f"; {source.drift.describe()}"
+    reasons = [
+        f"{label} ({why})"
+        for label, why in (source.left_out | left_out).items()
+        if "df annotations" not in label.lower()
+    ]
+    return {
+        "sfreq": sfreq_origin,
+        "unit": unit_origin,
+        "left_out": ", ".join(reasons),
+        "assumed": "; ".join(source.assumed),
+    }
+
+
+def open_source(
+    source: Source,
+    name: str,
+    sfreq: float | None = None,
+    unit: str | None = None,
+    channels: Sequence[str] | str | None = None,
+    gain: float | None = None,
+) -> FileRecording:
+    """Settle the channels, rate and unit of what a reader has found. The arguments are as in `read_recording`."""
+    with naming(name):
         names = unique([channel.label for channel in source.channels])
         picks, left_out = pick(source, names, [channels] if isinstance(channels, str) else channels)
-        own_sfreq = source.channels[picks[0]].sfreq
-        sfreq, sfreq_origin = _sfreq(source, own_sfreq, sfreq)
+        stated_sfreq = source.channels[picks[0]].sfreq
+        sfreq, sfreq_origin = _sfreq(source, stated_sfreq, sfreq)
         n_times = max(source.channels[number].n_times for number in picks)
         limits.require_sfreq(sfreq)
         limits.require_duration(n_times / sfreq)
         if not n_times:
             raise InputError("it holds no samples. Copy or export it again.")
         scales, unit_origin = _scales(source, picks, unit and parse_unit(unit), gain, sfreq, n_times)
-        for number, channel in enumerate(source.channels):
-            if (kind := track_kind(channel.label)) and channel.n_times:
-                rate = sfreq if channel.sfreq == own_sfreq else channel.sfreq
-                source.tracks[kind] = channel_track(source, number, kind, rate or sfreq)
-        unusable = _unusable(source, own_sfreq or sfreq)
-
-    def fetch(start: int, stop: int) -> torch.Tensor:
-        with naming(name):
-            limits.require_unpacked(4.0 * len(picks) * (stop - start))
-            samples = source.read(picks, start, stop)
-        with np.errstate(over="ignore"):
-            in_place = samples if samples.dtype.kind == "f" and samples.flags.writeable else None
-            signal = np.require(np.multiply(samples, scales[:, None], in_place), np.float32, "C")
-        for first, last in unusable[(unusable[:, 0] < stop) & (unusable[:, 1] > start)] - start:
-            signal[:, max(0, first) : last] = np.nan
-        return torch.from_numpy(signal).nan_to_num_(torch.nan, torch.nan, torch.nan)
+        _add_tracks(source, names, stated_sfreq, sfreq)
+        unusable = _unusable(source, stated_sfreq or sfreq)
 
     kept = [names[number] for number in picks]
     recording = FileRecording(
@@ -207,23 +239,12 @@ def open_recording(
         name=name,
     )
     all_sites = sites_of(names)  # the whole cap tells whether C3 is a site or a socket
-    recording.sites, recording.n_times, recording.fetch = (
-        [all_sites[number] for number in picks],
-        n_times,
-        fetch,
-    )
-    recording._start = source.start
-    reasons = [
-        f"{other} ({why})"
-        for other, why in (source.left_out | left_out).items()
-        if "df annotations" not in other.lower()
-    ]
-    recording.decisions = {
-        "sfreq": sfreq_origin,
-        "unit": unit_origin,
-        "left_out": ", ".join(reasons),
-        "assumed": "; ".join(source.assumed),
-    }
+    recording.sites = [all_sites[number] for number in picks]
+    recording.n_times = n_times
+    recording.fetch = _fetcher(source, name, picks, scales, unusable)
+    recording.start = source.start
+    recording.drift = source.drift
+    recording.decisions = _decisions(source, sfreq_origin, unit_origin, left_out)
     return recording
 
 
@@ -239,16 +260,26 @@ def read_recording(
 ) -> Recording:
     """Read a file, a case's folder or an `mne.io.Raw`.
 
-    The result's `data` is (n_chans, n_times) in microvolts, NaN in gaps.
+    Args:
+        path: The file, the folder that a monitor wrote for one case, or the `Raw`.
+        sfreq: The sampling rate in Hz, where the file cannot tell it.
+        unit: "uV", "mV", "V" or "nV", where the file cannot tell it.
+        channels: Labels or 10-20 sites. The default is all EEG channels.
+        variable: Chooses among the arrays of a MATLAB or .npz file, or the streams of XDF.
+        gain: The microvolts in a count, for raw counts.
+        encoding: That of text that is not UTF-8, such as "cp1251".
 
-    `sfreq` (Hz) and `unit` (uV, mV, V or nV) are needed only where the file cannot tell. `channels` takes labels
-    or 10-20 sites, and defaults to all EEG channels. `variable` chooses among the arrays of a MATLAB or .npz file,
-    or the streams of XDF. `gain` is the microvolts in a count, for raw counts. `encoding` is that of text that is not
-    UTF-8, such as "cp1251".
+    Returns:
+        The recording. Its `data` is (n_chans, n_times) in microvolts, and NaN in gaps.
+
+    Example:
+        >>> recording = read_recording("study/p01.edf", channels="Fp1")
+        >>> recording.data.shape, recording.sfreq
+        (torch.Size([1, 2500]), 125.0)
     """
     lazy = open_recording(path, sfreq, unit, channels, variable, gain, encoding)
     recording = Recording(
-        lazy.data,
+        lazy.fetch(0, lazy.n_times),
         lazy.sfreq,
         lazy.ch_names,
         bads=lazy.bads,
@@ -256,7 +287,9 @@ def read_recording(
         tracks=lazy.tracks,
         name=lazy.name,
     )
-    recording.sites, recording._start = lazy.sites, lazy._start
+    recording.sites = lazy.sites
+    recording.start = lazy.start
+    recording.drift = lazy.drift
     return recording
 
 

@@ -1,184 +1,125 @@
-"""Small tables that people keep by hand: manifests and labels, as text or .xlsx."""
+"""The rows below the header of a table that people keep by hand: a manifest, or labels."""
 
-import csv
-import datetime
-import io
 import re
-import zipfile
-from collections.abc import Collection, Mapping, Sequence
-from itertools import zip_longest
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import pandas as pd
-
-from doa_torch.errors import InputError, notify
-from doa_torch.io import limits
-from doa_torch.io.formats.text import MISSING, SEPARATORS, read_text, split_line, tidy
-from doa_torch.io.times import split_heading, unit_named
+from doa_torch.errors import InputError
+from doa_torch.io.formats.text import MISSING
+from doa_torch.io.grid import UnsavedFormula, cell_at
+from doa_torch.io.headers import ColumnLayout, Header, find_headers, only_header
+from doa_torch.io.ledger import Ledger
 
 _SUMMARY = re.compile(r"(totals?|sum|summe|gesamt|mean|average|median|count|max|min)\W*", re.IGNORECASE)
-
-Row = tuple[int, dict[str, str]]  # its number in the file, and its filled cells by column
-
-
-class Sheet(NamedTuple):
-    rows: list[Row]
-    unused: list[str]  # headings
-    units: dict[str, str]  # of time, by column
+_THOUSANDS = re.compile(r"-?[1-9]\d{0,2}([.,])\d{3}")  # or a number with three decimals
+_DECIMAL = re.compile(r"-?[\d.]*?\d([.,])\d+ ?%?")
 
 
-def _as_displayed(cell: Any) -> str:
-    """A time reads as it would in the CSV file that the spreadsheet writes."""
-    value = cell.value
-    if isinstance(value, datetime.datetime) and value.year > 1904:
-        return value.isoformat(" ")
-    value = value.time() if isinstance(value, datetime.datetime) else value
-    if isinstance(value, datetime.time):
-        if "am/pm" in cell.number_format.lower():
-            return f"{(value.hour - 1) % 12 + 1}:{value:%M:%S.%f} {'AP'[value.hour >= 12]}M"
-        value = datetime.datetime.combine(datetime.date.min, value) - datetime.datetime.min
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds(), 3), 60)
-        shown = f"{minutes // 60:.0f}:{minutes % 60:02.0f}"
-        return (
-            f"{shown}:{seconds:06.3f}".removesuffix(".000")
-            if "s" in cell.number_format.lower() or seconds
-            else shown
-        )
-    return "" if value is None else tidy(f"{value:.15g}" if isinstance(value, float) else str(value))
+class Row(NamedTuple):
+    number: int  # as a spreadsheet shows it
+    cells: dict[str, str]  # the filled ones, by the layout's name for their column
+    further: dict[str, str]  # all those of the other columns, by their heading
 
 
-def _readings(path: Path | pd.DataFrame) -> list[list[list[str]]]:
-    """The table's cells, for each sheet or for each separator that it might have."""
-    if isinstance(path, pd.DataFrame):
-        return [_rows(path.to_csv(sep="\t", index=path.index.name is not None, float_format="%.15g"), "\t")]
-    if not path.is_file():
-        raise InputError("there is no such file. Check the path.")
-    if zipfile.is_zipfile(path):
-        import openpyxl
-
-        with zipfile.ZipFile(path) as archive, path.open("rb") as file:
-            limits.require_unpacked(20 * sum(member.file_size for member in archive.infolist()))
-            sheets = openpyxl.load_workbook(file, read_only=True, data_only=True).worksheets
-            return [[[_as_displayed(cell) for cell in row] for row in sheet.iter_rows()] for sheet in sheets]
-    if path.suffix.lower() in (".xls", ".xlsx"):
-        raise InputError("it is not an .xlsx workbook. Save it as .xlsx or as CSV.")
-    text = read_text(path)
-    return [_rows(text, mark) for mark in SEPARATORS if mark in text[:10_000] or mark == ";"]
-
-
-def _rows(text: str, separator: str) -> list[list[str]]:
-    """A quoted cell may hold line breaks. A quote that is never closed must not swallow the rows below it."""
+@contextmanager
+def in_row(number: int) -> Iterator[None]:
     try:
-        rows = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
-        return [[tidy(cell) for cell in row] for row in rows]
-    except csv.Error:
-        return [split_line(line, separator) for line in text.split("\n")]
+        yield
+    except InputError as error:
+        raise InputError(f"row {number}: {error}") from error
 
 
-def _key(heading: str) -> str:
-    return re.sub(r"[\W_]+", "_", re.sub(r"[(\[]hz[)\]]", "", heading.lower())).strip("_")
+def unused_headings(header: Header) -> dict[str, int]:
+    """The headings that mean none of the layout's columns, each with its place."""
+    return {heading: at for at, heading in enumerate(header.headings) if heading and not header.names[at]}
 
 
-def _own_name(heading: str, wanted: Collection[str]) -> str | None:
-    """The name that means this heading, whatever its case, punctuation or unit: moaas means "MOAA/S (0-5)"."""
-    forms = {re.sub(r"[\W_]", "", text.casefold()) for text in (heading, re.sub(r"[(\[].*", "", heading))}
-    return next((name for name in wanted if re.sub(r"[\W_]", "", name.casefold()) in forms), None)
+def _is_filled(name: str, cell: str, layout: ColumnLayout) -> bool:
+    is_word = (name == "subject" and bool(cell)) or (name in layout.wanted and cell.lower() == "none")
+    return is_word or cell.lower() not in MISSING
 
 
-def _require_one_decimal_mark(rows: list[Row]) -> None:
-    cells = [(number, cell) for number, row in rows for cell in row.values()]
-    if any(re.fullmatch(r"[\d.]+,\d+", cell) for _, cell in cells):
-        for number, cell in cells:
-            if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell):
-                raise InputError(
-                    f"row {number}: among decimal commas, {cell!r} could have a thousands point. Write it without."
-                )
-
-
-def _names(
-    headings: list[str], known: Mapping[str, str], own: Collection[str], times: Sequence[str]
-) -> list[str | None]:
-    names = [
-        _own_name(heading, own) or known.get(_key(heading)) or known.get(_key(split_heading(heading)[0]))
-        for heading in headings
+def _settle_decimal_marks(rows: list[Row], separator: str) -> None:
+    """Read 2.580 and 2,580 as the table's other numbers suggest, and refuse them where that stays in doubt."""
+    numbers = [
+        (row, name, cell) for row in rows for name, cell in row.cells.items() if _DECIMAL.fullmatch(cell)
     ]
-    timed = [at for at, heading in enumerate(headings) if not names[at] and split_heading(heading)[1]]
-    if times and times[0] not in names:
-        for at, name in zip(timed, [name for name in times if name not in names]):
-            names[at] = name
-    return names
-
-
-def _is_filled(name: str, cell: str, own: Collection[str]) -> bool:
-    return (
-        cell.lower() not in MISSING
-        or (name == "subject" and bool(cell))
-        or (name in own and cell.lower() == "none")
-    )
-
-
-def _is_row_of_units(row: list[str]) -> bool:
-    return not any(re.search(r"\w\.\w{3}|^[+-]?[\d.,:]+$", cell) for cell in row) and (
-        any(map(unit_named, row)) or set(row) <= MISSING
-    )
-
-
-def _body(cells: list[list[str]], at: int, names: list[str | None]) -> list[tuple[int, list[str]]]:
-    rows = [
-        (number, row)
-        for number, row in enumerate(cells[at + 1 :], at + 2)
-        if any(row) and row != cells[at] and not (row[0].startswith("#") and sum(map(bool, row)) == 1)
-    ]
-    while rows and _SUMMARY.fullmatch(next(filter(None, rows[-1][1]))):
-        notify(f"row {rows.pop()[0]} sums up the others, and is left out.")
-    for number, row in rows:
-        if any(row[len(names) :]):
+    doubtful = [(row, name, cell) for row, name, cell in numbers if _THOUSANDS.fullmatch(cell)]
+    marks = {re.findall("[.,]", cell)[-1] for _, _, cell in numbers if not _THOUSANDS.fullmatch(cell)}
+    has_commas = any("," in cell for _, _, cell in numbers)
+    for row, name, cell in doubtful:
+        if "." in cell and separator and (has_commas or (separator == ";" and "." not in marks)):
+            company = "decimal commas" if has_commas else "semicolons"
             raise InputError(
-                f"row {number} has more cells than the header. Quote cells that hold a separator."
+                f"row {row.number}: among {company}, {cell!r} could have a thousands point or a decimal point. "
+                f"Write {cell.replace('.', '')} or {cell.replace('.', ',')}0."
             )
+        if marks == {","}:
+            row.cells[name] = cell.replace(",", ".")
+
+
+def _require_whole(row: Row, written: list[str], header: Header) -> None:
+    if any(written[len(header.names) :]):
+        raise InputError(
+            f"row {row.number} has more cells than the header. Quote cells that hold a separator."
+        )
+    for cell in row.cells.values():
+        if isinstance(cell, UnsavedFormula):
+            raise InputError(
+                f"the cell {cell} holds a formula whose result is not stored. Open the workbook in a spreadsheet "
+                "program, and save it again."
+            )
+
+
+def read_body(
+    header: Header,
+    layout: ColumnLayout,
+    body: dict[int, list[str]],
+    ledger: Ledger,
+    is_entry: Callable[[Row], bool] = lambda _: True,
+) -> list[Row]:
+    """The rows of `body`, without comments and repeated headers. Last rows that are no entries are closing notes."""
+    if twice := [name for name in (*layout.columns, *layout.wanted) if header.names.count(name) > 1]:
+        raise InputError(f"two columns give the {twice[0]}. Remove or rename one.")
+    unused = unused_headings(header)
+    rows = []
+    for number, written in body.items():
+        if written == header.headings:
+            ledger.leave_out(number, "as a repeat of the header.")
+        elif written[0].startswith("#") and sum(map(bool, written)) == 1:
+            ledger.leave_out(number, "as a comment.")
+        else:
+            cells = {name: cell for name, cell in zip(header.names, written) if name}
+            filled = {name: cell for name, cell in cells.items() if _is_filled(name, cell, layout)}
+            rows.append(
+                Row(number, filled, {heading: cell_at(written, at) for heading, at in unused.items()})
+            )
+    while rows:
+        if _SUMMARY.fullmatch(next(filter(None, body[rows[-1].number]))):
+            ledger.leave_out(rows.pop().number, "as it sums up the others.")
+        elif len(rows) > 1 and not is_entry(rows[-1]):
+            ledger.leave_out(rows.pop().number, "as a note below the table.")
+        else:
+            break
+    for row in rows:
+        _require_whole(row, body[row.number], header)
+        if row.number in header.grid.hidden:
+            ledger.remark(
+                row.number, "hidden in the sheet, but read like the others. Delete what is not meant."
+            )
+    _settle_decimal_marks(rows, header.grid.separator)
     return rows
 
 
 def read_rows(
-    path: Path | pd.DataFrame,
-    columns: Mapping[str, Collection[str]],
-    required: Collection[str],
-    own: Collection[str] = (),
-    times: Sequence[str] = (),
-) -> Sheet:
-    """The rows below the header. `columns` gives each one's other names, and `own` names more as the user calls them.
-
-    If the first of `times` is missing, headings with a unit of time stand for those columns, whatever their names.
-    """
-    known = {alias: name for name, aliases in columns.items() for alias in (name, *aliases)}
-    for cells in _readings(path):
-        for at, headings in enumerate(cells[:50]):
-            below = next((row for row in cells[at + 1 : at + 4] if any(row)), [])
-            has_units = bool(below) and _is_row_of_units(below)
-            if has_units:
-                headings = [
-                    f"{name} ({unit.strip('()[]')})"
-                    if name and unit_named(unit) and not split_heading(name)[1]
-                    else name
-                    for name, unit in zip_longest(headings, below[: len(headings)], fillvalue="")
-                ]
-            names = _names(headings, known, own, times if sum(map(bool, headings)) > 1 else ())
-            if not set(required) <= set(names):
-                continue
-            if twice := [name for name in (*columns, *own) if names.count(name) > 1]:
-                raise InputError(f"two columns give the {twice[0]}. Remove or rename one.")
-            rows = [
-                (
-                    number,
-                    {name: cell for name, cell in zip(names, row) if name and _is_filled(name, cell, own)},
-                )
-                for number, row in _body(cells, at, names)[has_units:]
-            ]
-            _require_one_decimal_mark(rows)
-            units = {name: split_heading(heading)[1] for heading, name in zip(headings, names) if name}
-            return Sheet(
-                rows, [heading for heading, name in zip(cells[at], names) if heading and not name], units
-            )
-    raise InputError(f"no header row names the columns {' and '.join(required)}. Add one.")
+    path: Path, layout: ColumnLayout, title: str = "", is_entry: Callable[[Row], bool] = lambda _: True
+) -> tuple[Header, list[Row]]:
+    """A file's one table. Among several sheets, it is that named `title`."""
+    header = only_header(find_headers(path, layout), title)
+    body = header.body()
+    ledger = Ledger(body)
+    rows = read_body(header, layout, body, ledger, is_entry)
+    ledger.close()
+    return header, rows

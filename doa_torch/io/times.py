@@ -1,18 +1,15 @@
 """Times as people write them into labels: counted from the recording's start in some unit, or read off a clock."""
 
 import re
-from collections.abc import Sequence
 from contextlib import suppress
-from datetime import date, datetime, time, timedelta
+from datetime import date, datetime, time, timedelta, timezone
 from typing import NamedTuple
 
-import numpy as np
-
-from doa_torch.errors import InputError, notify
-from doa_torch.io.formats.text import narrow, parse_quantity, tidy
+from doa_torch.errors import InputError
+from doa_torch.io.formats.text import narrow, parse_number, parse_quantity, tidy
 
 NO_DATE = date.min  # of a start of which only the time of day is known
-_DAY_S = 86400
+DAY_S = 86400
 _UNITS = {
     "ms": r"ms|m(illi)?se[ck]\w*",
     "s": r"s|secs?|sek|seg|se[ckg][ou]nd\w*|秒",
@@ -25,10 +22,31 @@ _UNITS = {
     "elapsed": r"elapsed([ _]?time)?",
 }
 _SECONDS = {"ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0}
-_DATE = re.compile(r"(\d{1,4})[-/.](\d\d?)[-/.](\d{1,4})[ T,]+")
-_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()
+SERIALS = (30_000, 60_000)  # a spreadsheet's numbers for the days of 1982 to 2064
+_SERIAL_EPOCH = date(1899, 12, 30)
+_DATE = re.compile(r"(\d{1,4})(?:[-/]|\. ?)(\d\d?)(?:[-/]|\. ?)(\d{1,4})\.?[ T,]+")
+_NAMED_MONTH = re.compile(
+    r"(?:(\d\d?)\W+(?:de )?([^\W\d]{3,10})|([^\W\d]{3,10})\W+(\d\d?))\W+(?:de )?(\d{4}|\d\d)(?![\d:])"
+)
+_MONTHS = (  # in English, German, French, Spanish, Italian, Portuguese and Dutch
+    ("jan", "jän", "ene", "gen"),
+    ("feb", "fév", "fev"),
+    ("mar", "mär", "mrz", "mrt", "maa"),
+    ("apr", "avr", "abr"),
+    ("may", "mai", "mag", "mei"),
+    ("jun", "juin", "giu"),
+    ("jul", "juil", "lug"),
+    ("aug", "aoû", "ago"),
+    ("sep", "set"),
+    ("oct", "okt", "ott", "out"),
+    ("nov",),
+    ("dec", "dez", "déc", "dic"),
+)
 _COLONS = re.compile(
-    r"(\d{1,5}):([0-5]?\d)(?::([0-5]?\d))?([.,]\d+)? ?(?:([ap])\.?m\.?)?", re.IGNORECASE | re.ASCII
+    r"(\d{1,5}):([0-5]?\d)(?::([0-5]?\d))?([.,]\d+)? ?(?:([ap])\.? ?m\.?)?", re.IGNORECASE | re.ASCII
+)
+_ZONE = re.compile(
+    r"(\d\d?:[\d:.,]+(?: ?[AP]M)?) ?(Z|UTC|GMT)?(?:([+-])([01]?\d)(?::?([0-5]\d))?)?", re.ASCII
 )
 
 
@@ -40,6 +58,8 @@ class Time(NamedTuple):
     of_day_s: float | None = None
     dates: tuple[date, ...] = ()  # two, if day and month could be either way round
     is_bare: bool = False  # mm:ss with nothing to say so
+    is_number: bool = False  # seconds with nothing to say so
+    utc_offset_s: float | None = None
 
 
 def unit_named(text: str) -> str:
@@ -48,166 +68,214 @@ def unit_named(text: str) -> str:
     return next((unit for unit, pattern in _UNITS.items() if re.fullmatch(pattern, plain)), "")
 
 
+def _split_bracketed(name: str, unit: str) -> tuple[str, str]:
+    """For a heading that has `unit` in brackets after `name`, which may tell of the unit too."""
+    bare, kind = split_heading(name)
+    if kind == "elapsed" and ":" in unit:  # so its times are no clock's
+        return bare, {"h:m": "h", "h:m:s": "elapsed"}.get(unit, unit)
+    if kind and unit in ("clock", "elapsed"):  # the user has added this to settle which it is
+        if kind == "h:m" and unit == "elapsed":
+            return bare, "h"
+        if kind in _SECONDS:
+            return bare, kind
+        return bare, unit
+    if kind == "clock":
+        return bare, kind
+    return name, unit
+
+
 def split_heading(heading: str) -> tuple[str, str]:
     """A heading's name, and its unit of time: "Time [ms]" -> ("Time", "ms"), and "minutes" -> ("", "min")."""
     heading = re.sub(r"(?<=[a-z]{3})(?=[A-Z])", "_", narrow(heading).strip())
     if bracket := re.fullmatch(r"(.*?)[ _]*[(\[](.*)[)\]]", heading):
-        name, unit = bracket[1], unit_named(bracket[2])
-        if not unit:
-            return heading, ""
-        bare, kind = split_heading(name)
-        if kind == "elapsed" and ":" in unit:  # no clock's, then
-            return bare, {"h:m": "h", "h:m:s": kind}.get(unit, unit)
-        if kind and unit in ("clock", "elapsed"):  # added to settle which it is
-            return bare, "h" if (kind, unit) == ("h:m", "elapsed") else kind if kind in _SECONDS else unit
-        return (bare, kind) if kind == "clock" else (name, unit)
+        if unit := unit_named(bracket[2]):
+            return _split_bracketed(bracket[1], unit)
+        return heading, ""
+    if heading.lower() in ("heure", "hora"):  # these mean the time of day more often than hours
+        return "", "h:m"
     if heading.lower() not in ("h", "hr", "m") and (unit := unit_named(heading)):
         return "", unit
     for cut in re.finditer(r"[ _,/-]+(in[ _])?", heading):
-        name, rest = heading[: cut.start()], heading[cut.end() :]
-        if (
-            rest.lower() != "m"
-            and (unit := unit_named(rest))
-            and not re.search(r"(per|mg|kg|ml|g|l)$", name.lower())
-        ):
+        name = heading[: cut.start()]
+        rest = heading[cut.end() :]
+        is_per_time = re.search(r"(per|mg|kg|ml|g|l)$", name.lower())  # as in ml/h
+        if rest.lower() != "m" and not is_per_time and (unit := unit_named(rest)):
             return name, unit
     return heading, ""
 
 
 def _dates(match: re.Match[str]) -> tuple[date, ...]:
     first, second, third = map(int, match.groups())
-    year = third + 2000 * (third < 100)
+    year = third + 2000 if third < 100 else third
+    readings = [(year, second, first), (year, first, second)]
+    if first > 31:
+        readings = [(first, second, third)]
     found = []
-    for parts in [(first, second, third)] if first > 31 else [(year, second, first), (year, first, second)]:
+    for parts in readings:
         with suppress(ValueError):
             found.append(date(*parts))
     return tuple(dict.fromkeys(found))
 
 
+def _month(name: str) -> int | None:
+    """Its number, in any of the languages of `_MONTHS`."""
+    return next((number for number, stems in enumerate(_MONTHS, 1) if name.lower().startswith(stems)), None)
+
+
 def _in_digits(text: str) -> str:
-    """A date that names its month, as 14-Mar-2026 or March 14, 2026, becomes 2026-3-14."""
-    named = re.match(r"(?i)(?:(\d\d?)\W+([a-z]{3,9})|([a-z]{3,9})\W+(\d\d?))\W+(\d{4}|\d\d)\b", text)
-    if not named or (month := (named[2] or named[3])[:3].lower()) not in _MONTHS:
-        return text
-    year = int(named[5]) + 2000 * (len(named[5]) == 2)
-    return f"{year}-{_MONTHS.index(month) + 1}-{named[1] or named[4]}{text[named.end() :]}"
+    """A date in any usual form becomes 2026-3-14: 14-Mar-2026, "Saturday, March 14, 2026" or 2026年3月14日."""
+    text = re.sub(r"^(\d{4}) ?[年년] ?(\d\d?) ?[月월] ?(\d\d?) ?[日일] ?", r"\1-\2-\3 ", text)
+    text = re.sub(r"^(\d{4})(\d\d)(\d\d)T(\d\d)(\d\d)(\d\d)", r"\1-\2-\3 \4:\5:\6", text)
+    without_weekday = re.sub(r"^[^\W\d]+\.?,? ", "", text)
+    for form in (text, without_weekday):
+        named = _NAMED_MONTH.match(form)
+        if named and (month := _month(named[2] or named[3])):
+            year = int(named[5])
+            if len(named[5]) == 2:
+                year += 2000
+            return f"{year}-{month}-{named[1] or named[4]}{form[named.end() :]}"
+    if _DATE.match(without_weekday):
+        return without_weekday
+    return text
+
+
+def dates_in(cell: str) -> tuple[date, ...]:
+    """What a cell that starts with a date can mean."""
+    dated = _DATE.match(_in_digits(f"{narrow(cell)} "))
+    return _dates(dated) if dated else ()
+
+
+def _with_plain_colons(text: str, is_clock: bool) -> str:
+    """A time of day as 8:15:00 pm, however a locale writes it."""
+    text = re.sub(r"^(\d\d?)[時时시] ?(\d\d?)[分분] ?(\d\d?)[秒초]$", r"\1:\2:\3", text)
+    text = re.sub(r"^(午前|上午|오전) ?(.*)", r"\2 am", text)
+    text = re.sub(r"^(午後|下午|오후) ?(.*)", r"\2 pm", text)
+    text = re.sub(r"^(\d\d?)\.(\d\d)\.(\d\d)$", r"\1:\2:\3", text)
+    if is_clock:  # 0835, 8.35 and 8h35
+        text = re.sub(r"^(\d\d?)[.h]?(\d\d)$", r"\1:\2", text)
+    return re.sub(r"(?i)^(\d\d?) ?(?=[ap]\.? ?m)", r"\1:00", text)
+
+
+def _split_zone(text: str, is_dated: bool) -> tuple[str, float | None]:
+    """A time, and its offset from UTC in seconds. Without a date, 08:15-08:30 would be a span."""
+    zone = _ZONE.fullmatch(text)
+    if not zone or not (zone[2] or zone[3]) or (zone[3] == "-" and not is_dated):
+        return text, None
+    offset_s = 3600 * int(zone[4] or 0) + 60 * int(zone[5] or 0)
+    if zone[3] == "-":
+        offset_s = -offset_s
+    return zone[1], offset_s
 
 
 def _with_colons(text: str, unit: str) -> Time | None:
-    dated = _DATE.match(_in_digits(text))
-    rest = dated.string[dated.end() :] if dated else text
-    if unit in ("h:m", "clock"):  # 0835, 8.35 and 8h35
-        rest = re.sub(r"^(\d\d?)[.h]?(\d\d)$", r"\1:\2", rest)
-    if not (match := _COLONS.fullmatch(re.sub(r"(?i)^(\d\d?) ?(?=[ap]\.?m)", r"\1:00", rest))):
+    """A time such as 8:35, 8:35:10 or 2026-3-14 8:35 pm, or None if `text` is no such thing."""
+    rest = text
+    dates: tuple[date, ...] = ()
+    if dated := _DATE.match(_in_digits(text)):
+        rest = dated.string[dated.end() :]
+        if not (dates := _dates(dated)):
+            return None
+    if rest.lower().endswith(" uhr"):
+        rest = rest[:-4]
+        unit = "clock"
+    rest, utc_offset_s = _split_zone(rest, bool(dates))
+    match = _COLONS.fullmatch(_with_plain_colons(rest, bool(dates) or unit in ("h:m", "clock")))
+    if not match:
         return None
-    first, second, fraction = int(match[1]), int(match[2]), float((match[4] or "0").replace(",", "."))
-    half = (match[5] or "").lower()
-    as_hours = (
-        3600 * (first % 12 + 12 * (half == "p") if half else first)
-        + 60 * second
-        + int(match[3] or 0)
-        + fraction
-    )
-    of_day = as_hours if first < 24 and (match[3] or not match[4]) else None
-    if dated or half or unit == "clock":
-        dates = _dates(dated) if dated else ()
-        return Time(text, None, of_day, dates) if of_day is not None and (dates or not dated) else None
-    if match[3] or unit in ("h:m", "h"):
-        return Time(text, as_hours, of_day if unit in ("", "h:m", "h:m:s") else None)
-    is_bare = unit in ("", "h:m:s")
-    return Time(text, 60 * first + second + fraction, of_day if is_bare else None, is_bare=is_bare)
+    first = int(match[1])
+    second = int(match[2])
+    third, decimals, half = match.group(3, 4, 5)
+    fraction = float((decimals or "0").replace(",", "."))
+    hours = first
+    if half:
+        hours %= 12
+        if half.lower() == "p":
+            hours += 12
+    with_hours_s = 3600 * hours + 60 * second + int(third or 0) + fraction
+    of_day_s = None
+    if first < 24 and (third or not decimals):  # 8:35.5 has minutes and seconds
+        of_day_s = with_hours_s
+    if dates or half or unit == "clock" or utc_offset_s is not None:  # only a clock's time has these
+        if of_day_s is None:
+            return None
+        return Time(text, None, of_day_s, dates, utc_offset_s=utc_offset_s)
+    if third or unit in ("h:m", "h"):
+        if unit in ("", "h:m", "h:m:s"):
+            return Time(text, with_hours_s, of_day_s)
+        return Time(text, with_hours_s)
+    with_minutes_s = 60 * first + second + fraction
+    if unit in ("", "h:m:s"):
+        return Time(text, with_minutes_s, of_day_s, is_bare=True)
+    return Time(text, with_minutes_s)
+
+
+def from_serial(text: str, days: float) -> Time:
+    """A spreadsheet's number for a moment: days since 1900, or the fraction of a day alone."""
+    seconds = days % 1 * DAY_S
+    # Its digits are cut short, which must not move a value into the second before.
+    n_decimals = len(re.split("[.,]", text)[-1])
+    is_whole = abs(seconds - round(seconds)) <= max(1e-3, DAY_S * 10.0**-n_decimals)
+    dates = (_SERIAL_EPOCH + timedelta(int(days)),) if days > SERIALS[0] else ()
+    return Time(text, None, round(seconds, 0 if is_whole else 3), dates)
+
+
+def _as_number(text: str, unit: str) -> Time | None:
+    number = re.fullmatch(r"(.*\d) ?([^\W\d]*)\.?", text)
+    if not number:
+        return None
+    meant = unit_named(number[2]) if number[2] else unit
+    if meant in ("h:m", "clock") and not number[2]:
+        days = parse_number(text) or 0
+        if 0 < days < 1 or SERIALS[0] < days < SERIALS[1]:
+            return from_serial(text, days)
+        return None
+    if number[2] and meant not in _SECONDS:
+        return None
+    value = parse_quantity(number[1])
+    if value is None:
+        return None
+    return Time(text, value * _SECONDS.get(meant, 1), is_number=meant in ("", "h:m:s"))
 
 
 def parse_time(cell: str, unit: str = "", signed: bool = False) -> Time:
-    """`unit` is the column's. A cell's own unit, as in `5 min`, comes first. Seconds if there is none."""
+    """Read a cell as a time.
+
+    Args:
+        cell: The text. A unit of its own, as in `5 min`, overrules the column's.
+        unit: The column's unit. Without any, a number counts seconds.
+        signed: Whether the time may be negative.
+    """
     if not (text := narrow(tidy(cell))):
         raise InputError("it has no time. Fill that in, or remove the row.")
-    if found := _with_colons(text, unit):
-        return found
-    number = re.fullmatch(r"(.*\d) ?([^\W\d]*)\.?", text)
-    own = number and (
-        unit_named(number[2]) if number[2] else unit if unit in ("h:m", "clock") or unit in _SECONDS else "s"
-    )
-    value = parse_quantity(number[1]) if number and own in _SECONDS else None
-    if value is None or not -1e9 * signed <= value * _SECONDS[str(own)] < 1e9:
+    is_plain = text.isdigit() and unit not in ("h:m", "clock")
+    found = None
+    if not is_plain:
+        found = _with_colons(text, unit)
+    found = found or _as_number(text, unit)
+    earliest_s = -1e9 if signed else 0
+    if found is None or not earliest_s <= (found.elapsed_s or 0) < 1e9:
         raise InputError(
             f"{cell!r} is not a time. Write seconds, mm:ss or hh:mm:ss from the start of the recording, or a clock "
             "time as 13:05:00."
         )
-    return Time(text, value * _SECONDS[str(own)])
+    return found
+
+
+def is_time(cell: str, unit: str = "") -> bool:
+    with suppress(InputError):
+        return bool(parse_time(cell, unit, signed=True))
+    return False
 
 
 def start_from(text: str) -> datetime | None:
-    """A recording's start. The date counts only if it can be read in one way."""
-    found = _with_colons(narrow(tidy(text)), "clock")
-    if not found or found.of_day_s is None:
+    """A recording's start, with its offset from UTC if it has one. The date counts only if it reads in one way."""
+    if not is_time(text, "clock"):
         return None
-    return datetime.combine(found.dates[0] if len(found.dates) == 1 else NO_DATE, time()) + timedelta(
-        seconds=found.of_day_s
-    )
-
-
-def _by_clock(one: Time, start: datetime, duration_s: float) -> float:
-    """Without dates, on the day that brings it nearest to the recording."""
-    assert one.of_day_s is not None
-    since_s = one.of_day_s - (start - datetime.combine(start.date(), time())).total_seconds()
-    if one.dates and start.date() != NO_DATE:
-        options = (since_s + _DAY_S * (day - start.date()).days for day in one.dates)
-        return min(options, key=lambda option: abs(option - duration_s / 2))
-    if duration_s > _DAY_S:
-        raise InputError(
-            f"it lasts over a day, so {one.text!r} could be on two. Give dates, there and in its start."
-        )
-    return since_s - _DAY_S * round((since_s - duration_s / 2) / _DAY_S)
-
-
-def _inside(seconds: Sequence[float], duration_s: float) -> float:
-    return float(np.mean([0 <= value <= duration_s + 1 for value in seconds])) if seconds else 0.0
-
-
-def place(times: Sequence[Time], start: datetime | None, duration_s: float) -> list[float]:
-    """Seconds from the recording's start. Times that could be elapsed or a clock's are all read the same way."""
-    either = [one for one in times if one.elapsed_s is not None and one.of_day_s is not None]
-    clocked = [one for one in times if one.elapsed_s is None]
-    full, bare = ([one for one in either if one.is_bare == kind] for kind in (False, True))
-    elapsed_fits = _inside([one.elapsed_s or 0 for one in full], duration_s)
-    if start is None:
-        if lost := clocked or (full if not elapsed_fits else []):
-            raise InputError(
-                f"{lost[0].text!r} to {lost[-1].text!r} "
-                f"{'are' if clocked else f'lie past its end at {duration_s:g} s, or are'} "
-                "clock times, and the recording does not tell when it began. Give that in a manifest's "
-                "column start, or count from it."
-            )
-        return [one.elapsed_s or 0 for one in times]
-
-    began, by_clock = f"{start:%H:%M:%S}", set(clocked)
-    if (full or bare) and duration_s <= _DAY_S:
-        clock_fits = _inside([_by_clock(one, start, duration_s) for one in full], duration_s)
-        if clock_fits == elapsed_fits > 0 and start.time() != time():
-            raise InputError(
-                f"{full[0].text!r} could be {full[0].elapsed_s:g} s from the start, or a clock time, "
-                f"{_by_clock(full[0], start, duration_s):g} s "
-                f"after its start at {began}. Add (elapsed) or (clock) to the column's heading."
-            )
-        if clock_fits > elapsed_fits:
-            by_clock |= set(full)
-        if (
-            bare
-            and start.time() != time()
-            and _inside([_by_clock(one, start, duration_s) for one in bare], duration_s) > 0.5
-        ):
-            notify(
-                f"{bare[0].text!r} is read as minutes and seconds, {bare[0].elapsed_s:g} s. As a clock time "
-                "it would be "
-                f"{_by_clock(bare[0], start, duration_s):g} s after the start at {began}: for that, add "
-                "(clock) to the column's heading."
-            )
-    placed = [_by_clock(one, start, duration_s) if one in by_clock else one.elapsed_s or 0 for one in times]
-    if clocked and (min(placed) > duration_s or max(placed) < 0):
-        raise InputError(
-            f"{clocked[0].text!r} to {clocked[-1].text!r} lie outside the recording, which starts at "
-            f"{began} and lasts {duration_s:g} s. "
-            "Correct the times and dates, or give the true start in a manifest's column start."
-        )
-    return placed
+    found = parse_time(text, "clock", signed=True)
+    if found.of_day_s is None:
+        return None
+    day = found.dates[0] if len(found.dates) == 1 else NO_DATE
+    zone = None
+    if found.utc_offset_s is not None:
+        zone = timezone(timedelta(seconds=found.utc_offset_s))
+    return datetime.combine(day, time(), zone) + timedelta(seconds=found.of_day_s)

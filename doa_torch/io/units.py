@@ -5,7 +5,7 @@ import unicodedata
 
 import numpy as np
 
-from doa_torch.errors import notify
+from doa_torch.errors import InputError, notify
 
 MICROVOLTS_PER = {"uV": 1.0, "mV": 1e3, "V": 1e6, "nV": 1e-3}
 _PREFIXES = {
@@ -17,8 +17,10 @@ _PREFIXES = {
     "mc": "uV",
     "m": "mV",
     "milli": "mV",
+    "n": "nV",
+    "nano": "nV",
+    "": "V",
 }
-_PREFIXES |= {"n": "nV", "nano": "nV", "": "V"}
 _MISDECODED_MICRO = re.compile("Âµ|Î¼|\x83Ê|ƒÊ|¦Ì|æ")  # from UTF-8, Shift JIS, GBK and DOS
 _OTHER_UNITS = re.compile(r"%|bpm|deg\w*|°?c|k?ohms?|mmhg|cmh2o|boolean|bool|g|m?l(/\w+)?|hz|[uμ]?s|m/s\S*")
 
@@ -40,6 +42,14 @@ def parse_unit(text: str) -> str | None:
     return _PREFIXES.get(match[1]) if match else None
 
 
+def require_unit(name: str, text: str) -> str:
+    """As `parse_unit`, for an argument that must be a voltage."""
+    unit = parse_unit(text)
+    if not unit:
+        raise InputError(f"{name} must be one of {', '.join(MICROVOLTS_PER)}; got {text!r}.")
+    return unit
+
+
 def is_other_quantity(text: str) -> bool:
     return bool(_OTHER_UNITS.fullmatch(_normalised(text)))
 
@@ -56,10 +66,10 @@ def notify_if_not_microvolts(seconds: np.ndarray, remedy: str) -> None:
     """For arrays, which state no unit."""
     swing = typical_swing(seconds)
     if swing < POSSIBLE_UV[0]:
-        unit, factor = ("volts", "1e6") if swing < 1e-3 else ("millivolts", "1e3")
-        notify(
-            f"The EEG swings by about {swing:.2g} uV, so it looks like {unit}, to be multiplied by {factor}. {remedy}"
-        )
+        unit = "millivolts, to be multiplied by 1e3"
+        if swing < 1e-3:
+            unit = "volts, to be multiplied by 1e6"
+        notify(f"The EEG swings by about {swing:.2g} uV, so it looks like {unit}. {remedy}")
     elif swing > POSSIBLE_UV[1]:
         notify(
             f"The EEG swings by about {swing:.2g} uV, where 5 to 200 is usual, so its unit looks wrong. {remedy}"

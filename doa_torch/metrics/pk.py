@@ -2,7 +2,9 @@
 
 from typing import Any
 
+import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities import dim_zero_cat
@@ -27,15 +29,37 @@ def _inversions(ranks: Tensor) -> Tensor:
     return total
 
 
-def prediction_probability(indicator: Tensor, state: Tensor) -> Tensor:
+def _as_tensor(name: str, values: Tensor | ArrayLike, beside: Tensor | ArrayLike) -> Tensor:
+    if isinstance(values, Tensor):
+        return values
+    try:
+        array: Any = np.ma.asarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"got {array.dtype}")
+        array = array.astype(np.float64, order="C").filled(np.nan)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must hold numbers ({error}). Code ordered classes as 0, 1, 2.") from error
+    return torch.as_tensor(array, device=beside.device if isinstance(beside, Tensor) else None)
+
+
+def prediction_probability(indicator: Tensor | ArrayLike, state: Tensor | ArrayLike) -> Tensor:
     """Over pairs whose states differ, the share that `indicator` ranks correctly, with ties as half.
 
-    Both are (n,), in any unit. With two states this is the AUC. It is NaN with one state, or with a NaN
-    among the values. Memory is linear in n.
+    With two states this is the AUC. Memory is linear in n.
 
-    >>> prediction_probability(torch.tensor([1, 2, 2, 3, 4, 3]), torch.tensor([0, 0, 1, 1, 1, 0]))
-    tensor(0.7778)
+    Args:
+        indicator: The measure, (n,), in any unit: a tensor, an array, a column of a table or a list.
+        state: The observed state of each, likewise.
+
+    Returns:
+        A tensor of one value. It is NaN with one state, or with a NaN among the values.
+
+    Example:
+        >>> prediction_probability([1, 2, 2, 3, 4, 3], [0, 0, 1, 1, 1, 0])
+        tensor(0.7778)
     """
+    indicator = _as_tensor("indicator", indicator, beside=state)
+    state = _as_tensor("state", state, beside=indicator)
     if indicator.shape != state.shape:
         raise InputError(
             f"indicator and state must have one shape, got {tuple(indicator.shape)} and {tuple(state.shape)}."
@@ -53,8 +77,12 @@ def prediction_probability(indicator: Tensor, state: Tensor) -> Tensor:
 class PredictionProbability(Metric):
     """`prediction_probability` over all batches and processes.
 
-    >>> PredictionProbability()(torch.tensor([20.0, 45, 90]), torch.tensor([1, 2, 5]))
-    tensor(1.)
+    Args:
+        **kwargs: The options of every `torchmetrics.Metric`.
+
+    Example:
+        >>> PredictionProbability()(torch.tensor([20.0, 45, 90]), torch.tensor([1, 2, 5]))
+        tensor(1.)
     """
 
     is_differentiable = False
@@ -69,6 +97,12 @@ class PredictionProbability(Metric):
         self.add_state("state", default=[], dist_reduce_fx="cat")
 
     def update(self, indicator: Tensor, state: Tensor) -> None:
+        """Add a batch.
+
+        Args:
+            indicator: The measure, in any unit and of any shape.
+            state: The observed state of each value, in the same shape.
+        """
         self.indicator.append(indicator.detach().flatten().double())
         self.state.append(state.detach().flatten().double())
 
@@ -79,6 +113,7 @@ class PredictionProbability(Metric):
         super()._sync_dist(*args, **kwargs)
 
     def compute(self) -> Tensor:
+        """Pk over all batches so far. It is NaN before the first."""
         if not len(self.state):
             return torch.tensor(torch.nan, device=self.device)
         return prediction_probability(dim_zero_cat(self.indicator), dim_zero_cat(self.state))

@@ -4,14 +4,24 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from doa_torch.monitor.outputs import Output
 from doa_torch.monitor.readings import Reading, cells_of, columns_of, csv_line
 from doa_torch.storage import cannot_write
+from doa_torch.targets.outputs import Output
 
 _NEAR_S = 2
 
 Events = Sequence[tuple[float, str]]
 Log = Callable[[Reading | None, Events], None]
+
+
+def _events_cell(events: Events, reading: Reading) -> str:
+    """An event that is not near the reading states its own time."""
+    texts = []
+    for time_s, text in events:
+        if abs(reading.time_s - time_s) > _NEAR_S:
+            text += f" (at {time_s:.0f} s)"
+        texts.append(text)
+    return "; ".join(texts)
 
 
 @contextmanager
@@ -23,17 +33,18 @@ def log_to(path: Path | None, output: Output, with_events: bool) -> Iterator[Log
     if path is None:
         yield lambda reading, events: None
         return
-    columns = [*columns_of(output), *["event" + "_" * ("event" in output.extra_columns)] * with_events]
+    columns = list(columns_of(output))
+    if with_events:
+        columns.append("event_" if "event" in output.extra_columns else "event")
 
     def log(reading: Reading | None, events: Events) -> None:
         if reading is None:
-            rows = [[round(time_s, 3), *[""] * (len(columns) - 2), text] for time_s, text in events]
+            empty = [""] * (len(columns) - 2)
+            rows = [[round(time_s, 3), *empty, text] for time_s, text in events]
+        elif with_events:
+            rows = [[*cells_of(reading, output), _events_cell(events, reading)]]
         else:
-            texts = (
-                text + f" (at {time_s:.0f} s)" * (abs(reading.time_s - time_s) > _NEAR_S)
-                for time_s, text in events
-            )
-            rows = [[*cells_of(reading, output), *["; ".join(texts)] * with_events]]
+            rows = [list(cells_of(reading, output))]
         file.write("".join(map(csv_line, rows)).encode())
 
     try:

@@ -7,20 +7,22 @@ from typing import Any
 
 import numpy as np
 
-from doa_torch.errors import InputError, import_extra, notify, require_positive
+from doa_torch.errors import InputError, import_extra, notify, require_positive, some_of
 from doa_torch.io import limits
 from doa_torch.io.channels import find_channel, stated_reason
 from doa_torch.io.formats.source import described_channel
 from doa_torch.io.naming import naming
-from doa_torch.io.units import MICROVOLTS_PER, parse_unit
+from doa_torch.io.units import MICROVOLTS_PER, parse_unit, require_unit
 from doa_torch.monitor.timeline import Timeline
 
-_POLL_S, _CONNECT_S = 0.05, 1.0
+_POLL_S = 0.05
+_CONNECT_S = 1.0
 
 
 def _described(info: Any) -> list[dict[str, str]]:
     """Each channel's label, unit, type and scale, which a stream need not give."""
-    found, node = [], info.desc().child("channels").child("channel")
+    found = []
+    node = info.desc().child("channels").child("channel")
     for _ in range(info.channel_count()):
         found.append({key: node.child_value(key) for key in ("label", "unit", "type", "scaling_factor")})
         node = node.next_sibling("channel")
@@ -42,10 +44,12 @@ class LslStream:
         require_positive("--wait-s", wait_s)
         if gain is not None:
             require_positive("--gain", gain)
-        if unit is not None and not parse_unit(unit):
-            raise InputError(f"--unit must be one of {', '.join(MICROVOLTS_PER)}; got {unit!r}.")
-        self.pylsl, self.name = import_extra("pylsl", "lsl", "--lsl"), name
-        self.resolver, deadline = self.pylsl.ContinuousResolver(forget_after=2.0), time.monotonic() + wait_s
+        if unit is not None:
+            require_unit("--unit", unit)
+        self.pylsl = import_extra("pylsl", "lsl", "--lsl")
+        self.name = name
+        self.resolver = self.pylsl.ContinuousResolver(forget_after=2.0)
+        deadline = time.monotonic() + wait_s
         while not (connection := self._connect()):
             if time.monotonic() > deadline:
                 others = ", ".join(sorted({info.name() for info in self.resolver.results()})) or "none"
@@ -74,13 +78,16 @@ class LslStream:
             raise InputError("it states no regular rate. Pass --sfreq.")
         self.sfreq: float = sfreq or rate
         limits.require_channels(len(described))
-        stated, factors = zip(*(described_channel(n, one, rate, 0) for n, one in enumerate(described)))
+        stated, factors = zip(*(described_channel(n, fields, rate, 0) for n, fields in enumerate(described)))
         labels = [channel.label for channel in stated]
         eeg = [n for n, channel in enumerate(stated) if not stated_reason(channel)]
-        self.picks = [find_channel(wanted, labels) for wanted in channels] if channels else eeg
+        if channels:
+            self.picks = [find_channel(wanted, labels) for wanted in channels]
+        else:
+            self.picks = eeg
         if not self.picks:
             raise InputError(
-                f"none of its channels ({', '.join(labels)[:300]}) looks like EEG. Name one with --channels."
+                f"none of its channels ({some_of(labels)}) looks like EEG. Name one with --channels."
             )
         self.ch_names = [labels[pick] for pick in self.picks]
         units = [parse_unit(unit or described[pick]["unit"]) for pick in self.picks]
@@ -88,9 +95,10 @@ class LslStream:
             notify(
                 "it states no known unit, and is read as microvolts. If not, pass --unit, or for raw counts --gain."
             )
-        self.scales = np.array(
-            [[gain or factors[pick] * MICROVOLTS_PER[one or "uV"]] for pick, one in zip(self.picks, units)]
-        )
+        scales = [
+            gain or factors[pick] * MICROVOLTS_PER[known or "uV"] for pick, known in zip(self.picks, units)
+        ]
+        self.scales = np.array(scales)[:, None]
 
     def _connect(self) -> tuple[Any, Any] | None:
         found = {info.uid(): info for info in self.resolver.results() if info.name() == self.name}
@@ -98,10 +106,11 @@ class LslStream:
         for info in found.values():
             inlet = self.pylsl.StreamInlet(info, recover=False)
             try:
-                live.append((inlet, inlet.info(_CONNECT_S)))
+                described = inlet.info(_CONNECT_S)
                 inlet.open_stream(_CONNECT_S)
             except RuntimeError:  # pylsl's lost and timeout errors: the sender has gone since it was seen
-                live = [pair for pair in live if pair[0] is not inlet]
+                continue
+            live.append((inlet, described))
         if len(live) > 1:  # they could be two patients
             raise InputError(f"{len(live)} LSL streams are named {self.name!r}. Give each a name of its own.")
         return live[0] if live else None
@@ -122,19 +131,24 @@ class LslStream:
                 if self.inlet is None:
                     attempt = attempt or pool.submit(self._connect)
                 if attempt and attempt.done():
-                    connection, attempt = attempt.result(), None
+                    connection = attempt.result()
+                    attempt = None
                     if connection:
-                        self.inlet, info = connection
-                        if (info.nominal_srate(), _described(info)) != self.layout:
-                            raise InputError(
-                                f"The stream {self.name!r} came back with another rate or other channels. "
-                                "Start the monitor again."
-                            )
+                        self._resume(*connection)
                         timeline.restart()
 
+    def _resume(self, inlet: Any, info: Any) -> None:
+        self.inlet = inlet
+        if (info.nominal_srate(), _described(info)) != self.layout:
+            raise InputError(
+                f"The stream {self.name!r} came back with another rate or other channels. Start the monitor again."
+            )
+
     def _pull(self) -> tuple[list[list[float]], list[float]]:
+        if not self.inlet:
+            return [], []
         try:
-            return self.inlet.pull_chunk(0.0, round(30 * self.sfreq)) if self.inlet else ([], [])
+            return self.inlet.pull_chunk(0.0, round(30 * self.sfreq))
         except self.pylsl.util.LostError:
             self.inlet = None
             return [], []

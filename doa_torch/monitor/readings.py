@@ -2,29 +2,20 @@
 
 import csv
 import io
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from doa_torch.monitor.outputs import Classes, Output
 from doa_torch.storage import as_text
+from doa_torch.targets.outputs import Classes, Kind, Output
 
 _DIGITS = {"time_s": 6, "index": 2, "p_conscious": 4, "sr": 3, "sef95": 1, "emg": 1}
-RESERVED_COLUMNS = (
-    "time_s",
-    "index",
-    "p_conscious",
-    "quality",
-    "alarm",
-    "technical_alarm",
-    "sr",
-    "sef95",
-    "emg",
-    "probabilities",
-)
 _SUPPRESSED = 0.1  # the ratio from which studies commonly count a patient as in suppression
 _OWN_DIGITS = 6  # significant ones, as the unit of a user's value is unknown
+_MAX_LISTED = 10  # alarms in a summary
 MEANINGS = {
     "settling": "too little clean EEG since the start or a gap",
     "unfamiliar": "features far from the training data",
@@ -36,6 +27,7 @@ MEANINGS = {
     "missing": "samples are missing",
     "suppressed": "quiet spells that may or may not be burst suppression",
     "not_eeg": "the signal does not look like EEG; check the electrodes",
+    "artefact": "marked as an artefact",
 }
 
 
@@ -49,47 +41,73 @@ class _Released(NamedTuple):
 
 
 class Reading(_Released):
-    """One row. `time_s` is the end of the EEG that it used, in seconds, and `index` runs from 0 to 100.
+    """One row of the monitor. It unpacks as its six arguments. A value that is not trusted, or not given, is NaN.
 
-    `quality` is "ok" or a word for what is wrong. A value that cannot be trusted, or is not given, is NaN. It unpacks
-    as six values, and these are attributes only: `sr`, the suppression ratio (0 to 1); `sef95`, the spectral edge
-    (Hz); `emg`, the power at 30-45 Hz (dB over 1 µV²); `technical_alarm` (0 or 1); and `prediction`, for a target of
-    your own.
+    Args:
+        time_s: The end of the EEG that it used, in seconds.
+        index: The depth index, from 0 to 100.
+        p_conscious: The probability that the patient is conscious.
+        quality: "ok", or a word for what is wrong.
+        alarm: 1 while the waking alarm is raised, and else 0.
+        depth: The class from 1 (too deep) to 5 (awake), from a model of `depth`.
+
+    Attributes:
+        sr: The suppression ratio, from 0 to 1.
+        sef95: The spectral edge, in Hz.
+        emg: The power at 30-45 Hz, in dB over 1 µV².
+        technical_alarm: 1 while that alarm is raised, and else 0.
+        armed: 1 if the waking alarm could fire, and else 0.
+        prediction: That of a target of your own.
+        predictions: A dict with each such target.
+
+    Example:
+        >>> from doa_torch import Monitor
+        >>> reading = Monitor(125).push(np.zeros(125))[0]
+        >>> reading.time_s, reading.index, reading.quality
+        (1.0, nan, 'flat')
     """
 
     sr = sef95 = emg = np.nan
     technical_alarm = 0
+    armed = 0
     prediction: Any = np.nan
+    predictions: Mapping[str, Any] = MappingProxyType({})
 
-    @classmethod
-    def _from_columns(cls, row: dict[str, Any], output: Output) -> Self:
-        reading = cls(**{name: row.pop(name) for name in cls._fields if name in row})
-        for name in output.extra_columns:
-            reading.prediction = row.pop(name, reading.depth)
-        vars(reading).update(row)
-        return reading
+
+def reading_of(row: dict[str, Any], output: Output) -> Reading:
+    reading = Reading(**{name: row[name] for name in Reading._fields if name in row})
+    reading.sr = row["sr"]
+    reading.sef95 = row["sef95"]
+    reading.emg = row["emg"]
+    reading.technical_alarm = row["technical_alarm"]
+    reading.armed = row["armed"]
+    reading.predictions = {name: row[name] for name in output.extra_columns}
+    if output.extra_columns:
+        reading.prediction = row[output.extra_columns[0]]
+    return reading
 
 
 def columns_of(output: Output) -> tuple[str, ...]:
-    return (*Reading._fields[:5], *output.extra_columns, "sr", "sef95", "emg", "technical_alarm")
+    return (*Reading._fields[:5], *output.extra_columns, "sr", "sef95", "emg", "technical_alarm", "armed")
 
 
-def _own_cell(value: Any, output: Output) -> Any:
-    if not isinstance(value, float) or value != value:
+def _target_cell(value: Any, output: Output) -> Any:
+    """A target's own column, as it is written."""
+    if not isinstance(value, float) or np.isnan(value):
         return value
-    return (
-        int(value)
-        if isinstance(output, Classes) and value.is_integer()
-        else float(f"{value:.{_OWN_DIGITS}g}")
-    )
+    if isinstance(output, Classes) and value.is_integer():
+        return int(value)
+    return float(f"{value:.{_OWN_DIGITS}g}")
 
 
 def rounded(table: pd.DataFrame, output: Output) -> pd.DataFrame:
-    own = {
-        name: pd.Series([_own_cell(value, output) for value in table[name].tolist()], table.index, object)
+    of_targets = {
+        name: pd.Series(
+            [_target_cell(value, output.parts[name]) for value in table[name].tolist()], table.index, object
+        )
         for name in output.extra_columns
     }
-    return table.round(_DIGITS).assign(**own)
+    return table.round(_DIGITS).assign(**of_targets)
 
 
 def csv_line(cells: list[Any]) -> str:
@@ -102,10 +120,13 @@ def cells_of(reading: Reading, output: Output) -> list[Any]:
     """The row that `rounded` gives."""
     cells = []
     for name in columns_of(output):
-        value = (
-            _own_cell(reading.prediction, output) if name in output.extra_columns else getattr(reading, name)
-        )
-        cells.append(float(np.round(value, _DIGITS[name])) if name in _DIGITS else value)
+        if name in output.extra_columns:
+            value = _target_cell(reading.predictions[name], output.parts[name])
+        else:
+            value = getattr(reading, name)
+        if name in _DIGITS:
+            value = float(np.round(value, _DIGITS[name]))
+        cells.append(value)
     return cells
 
 
@@ -128,27 +149,35 @@ def states_of(table: pd.DataFrame) -> dict[str, pd.Series]:
 
 def _time_in_states(table: pd.DataFrame) -> list[str]:
     minutes = table.time_s.iloc[-1] / len(table) / 60
-    return [
-        f"Time {name}{f' (ratio over {_SUPPRESSED:.0%})' * (name == 'in suppression')}: "
-        f"{rows.sum() * minutes:.1f} min ({rows.mean():.1%})"
-        for name, rows in states_of(table).items()
-    ]
+    lines = []
+    for name, rows in states_of(table).items():
+        if name == "in suppression":
+            name += f" (ratio over {_SUPPRESSED:.0%})"
+        lines.append(f"Time {name}: {rows.sum() * minutes:.1f} min ({rows.mean():.1%})")
+    return lines
+
+
+def _alarm_starts(table: pd.DataFrame, column: str) -> str:
+    kind = column.replace("_", " ")
+    first_rows, _ = spells(table[column] > 0)
+    if not len(first_rows):
+        return f"No {kind}."
+    times = ", ".join(f"{time_s:g} s" for time_s in table.time_s.iloc[first_rows[:_MAX_LISTED]])
+    if len(first_rows) > _MAX_LISTED:
+        times += " and later"
+    return f"{kind.capitalize()}s start at {times}."
 
 
 def summary(table: pd.DataFrame, output: Output) -> list[str]:
     shown = table[["index", "p_conscious", *output.extra_columns]].notna().any(axis=1)
-    lines = [
-        f"Declined {(~shown).sum()} of {len(table)} rows ({(~shown).mean():.1%})"
-        + (":" if not shown.all() else ".")
-    ]
-    lines += [
-        f"  {count} {word}: {MEANINGS[str(word)]}"
-        for word, count in table.quality[~shown].value_counts().items()
-    ]
+    ending = "." if shown.all() else ":"
+    lines = [f"Declined {(~shown).sum()} of {len(table)} rows ({(~shown).mean():.1%}){ending}"]
+    for word, count in table.quality[~shown].value_counts().items():
+        lines.append(f"  {count} {word}: {MEANINGS[str(word)]}")
     if bridged := (shown & (table.quality != "ok")).sum():
         lines.append(f"Bridged {bridged} rows of artefact or silence from the clean EEG before them.")
-    for column, kind in (("alarm", "alarm"), ("technical_alarm", "technical alarm")):
-        starts = table.time_s.iloc[spells(table[column] > 0)[0]]
-        times = ", ".join(f"{time_s:g} s" for time_s in starts[:10]) + " and later" * (len(starts) > 10)
-        lines.append(f"{kind.capitalize()}s start at {times}." if len(starts) else f"No {kind}.")
-    return lines + (_time_in_states(table) if output.screened else [])
+    lines.append(_alarm_starts(table, "alarm"))
+    lines.append(_alarm_starts(table, "technical_alarm"))
+    if output.kind is Kind.depth_index:
+        lines += _time_in_states(table)
+    return lines

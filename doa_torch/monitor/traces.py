@@ -5,8 +5,10 @@ import torch
 
 from doa_torch import functional as F
 
-TRACE_S, TRACE_UV = 8, 100  # a strip's length, and its fixed scale on either side of zero
-SPECTRUM_S, TOP_HZ = 4, 40
+TRACE_S = 8  # a strip's length
+TRACE_UV = 100  # its fixed scale on either side of zero
+SPECTRUM_S = 4
+TOP_HZ = 40
 DECIBELS = (-15, 25)  # the colours' fixed scale, over 1 µV²/Hz
 _MAX_POINTS = 1024
 
@@ -23,7 +25,8 @@ def trace_of(samples: np.ndarray) -> np.ndarray:
 
 def density_db(windows: np.ndarray, sfreq: float) -> np.ndarray:
     """(n, n_times) in microvolts -> (n, TOP_HZ): the power in each hertz, or NaN where it is not known."""
-    top, density = min(TOP_HZ, int(sfreq / 2)), np.full((len(windows), TOP_HZ), np.nan)
+    top = min(TOP_HZ, int(sfreq / 2))
+    density = np.full((len(windows), TOP_HZ), np.nan)
     if len(windows) and windows.shape[1] >= sfreq:
         bands = [(low, low + 1) for low in range(top)]
         density[:, :top] = 10 * F.band_powers(torch.from_numpy(windows), sfreq, bands, log=True).numpy()

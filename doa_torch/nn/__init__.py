@@ -1,6 +1,8 @@
 """Layers over `doa_torch.functional`, and the papers' classifiers. Importing them loads only torch."""
 
+from doa_torch.nn.bursts import BurstSuppression
 from doa_torch.nn.classifiers import MLP, LinearSVM
+from doa_torch.nn.complexity import ApproximateEntropy, HiguchiDimension, SampleEntropy
 from doa_torch.nn.ensemble import BaggedEnsemble
 from doa_torch.nn.entropy import (
     CompositePermutationEntropy,
@@ -10,7 +12,10 @@ from doa_torch.nn.entropy import (
     WeightedPermutationEntropy,
 )
 from doa_torch.nn.filters import BandFilter, Resample
+from doa_torch.nn.learnt_band import LearntBandFilter
 from doa_torch.nn.moments import Spikiness
+from doa_torch.nn.multitaper import MultitaperSpectrum
+from doa_torch.nn.probe import Probe
 from doa_torch.nn.spectral import (
     BandPowers,
     BetaRatio,
@@ -20,6 +25,7 @@ from doa_torch.nn.spectral import (
     SpectralShape,
     SuppressionRatio,
 )
+from doa_torch.nn.tcn import TCN
 from doa_torch.nn.temporal import GRU, ConvNet
 from doa_torch.nn.tespar import Tespar
 from doa_torch.nn.windowing import RegionAverage, TrailingMean, Windows
@@ -27,19 +33,27 @@ from doa_torch.nn.windowing import RegionAverage, TrailingMean, Windows
 __all__ = [
     "GRU",
     "MLP",
+    "TCN",
+    "ApproximateEntropy",
     "BaggedEnsemble",
     "BandFilter",
     "BandPowers",
     "BetaRatio",
+    "BurstSuppression",
     "CompositePermutationEntropy",
     "ConvNet",
+    "HiguchiDimension",
+    "LearntBandFilter",
     "LinearSVM",
     "MedianFrequency",
     "MultiscalePermutationEntropy",
+    "MultitaperSpectrum",
     "PatternDistribution",
     "PermutationEntropy",
+    "Probe",
     "RegionAverage",
     "Resample",
+    "SampleEntropy",
     "SpectralEdge",
     "SpectralEntropy",
     "SpectralShape",

@@ -34,9 +34,15 @@ class LinearSVM(nn.Module):
 
     With `n_outputs` above 1 it holds one SVM for each class against the rest, and gives (..., n_outputs).
 
-    >>> svm = LinearSVM(n_inputs=5, C=1.0)
-    >>> svm.loss(torch.randn(8, 5), torch.randint(2, (8,))).item()
-    8.0
+    Args:
+        n_inputs: The features in a row.
+        n_outputs: 1 for two classes, or else the number of classes.
+        C: The weight of the hinge loss against that of the weights' size.
+
+    Example:
+        >>> svm = LinearSVM(n_inputs=5, C=1.0)
+        >>> svm.loss(torch.randn(8, 5), torch.randint(2, (8,))).item()
+        8.0
     """
 
     extra_repr = arguments
@@ -46,18 +52,28 @@ class LinearSVM(nn.Module):
         require_integer("n_inputs", n_inputs, 1)
         require_integer("n_outputs", n_outputs, 1)
         require_positive("C", C)
-        self.n_inputs, self.n_outputs, self.C = n_inputs, n_outputs, C
+        self.n_inputs = n_inputs
+        self.n_outputs = n_outputs
+        self.C = C
         self.weight = nn.Parameter(torch.zeros(n_outputs, n_inputs))
         self.bias = nn.Parameter(torch.zeros(n_outputs))
 
     def forward(self, x: Tensor) -> Tensor:
+        """Score each row.
+
+        Args:
+            x: Rows of features, (..., n_inputs).
+        """
         _require_inputs(x, self.n_inputs)
         return _linear(x, self.weight, self.bias).squeeze(-1)
 
     def loss(self, x: Tensor, target: Tensor, sample_weight: Tensor | None = None) -> Tensor:
-        """|weight|^2 / 2 + C * the summed hinge loss, for `x` (n, n_inputs) and classes `target` (n,).
+        """|weight|^2 / 2 + C * the summed hinge loss.
 
-        With one output, targets above 0 are class 1, so both 0/1 and -1/+1 work.
+        Args:
+            x: Rows of features, (n, n_inputs).
+            target: Their classes, (n,). With one output, those above 0 are class 1, so both 0/1 and -1/+1 work.
+            sample_weight: A factor for each row's hinge loss, (n,). By default each is 1.
         """
         rows = hinge_rows(self(x).view(len(x), self.n_outputs).T, target)
         return (
@@ -69,10 +85,15 @@ class LinearSVM(nn.Module):
 class MLP(nn.Module):
     """A multilayer perceptron: (..., n_inputs) -> (..., n_outputs), as logits.
 
-    `hidden` gives the units of each hidden layer. `activation` is sigmoid, tanh, relu or silu.
+    Args:
+        n_inputs: The features in a row.
+        n_outputs: The numbers that each row gets.
+        hidden: The units of each hidden layer, or one number for one layer.
+        activation: "sigmoid", "tanh", "relu" or "silu".
 
-    >>> MLP(n_inputs=32, n_outputs=5, hidden=(5,))(torch.rand(8, 32)).shape
-    torch.Size([8, 5])
+    Example:
+        >>> MLP(n_inputs=32, n_outputs=5, hidden=(5,))(torch.rand(8, 32)).shape
+        torch.Size([8, 5])
     """
 
     extra_repr = arguments
@@ -91,17 +112,28 @@ class MLP(nn.Module):
         for units in self.hidden:
             require_integer("each of hidden", units, 1)
         require_choice("activation", activation, ACTIVATIONS)
-        self.n_inputs, self.n_outputs, self.activation = n_inputs, n_outputs, activation
+        self.n_inputs = n_inputs
+        self.n_outputs = n_outputs
+        self.activation = activation
         self.layers = nn.ModuleList(
             _Linear(*sizes) for sizes in pairwise((n_inputs, *self.hidden, n_outputs))
         )
 
     def embed(self, x: Tensor) -> Tensor:
-        """The last hidden layer's activations: (..., n_inputs) -> (..., hidden[-1])."""
+        """The last hidden layer's activations: (..., n_inputs) -> (..., hidden[-1]).
+
+        Args:
+            x: Rows of features, (..., n_inputs).
+        """
         _require_inputs(x, self.n_inputs)
         for layer in list(self.layers)[:-1]:
             x = ACTIVATIONS[self.activation](layer(x))
         return x
 
     def forward(self, x: Tensor) -> Tensor:
+        """Give each row's logits.
+
+        Args:
+            x: Rows of features, (..., n_inputs).
+        """
         return self.layers[-1](self.embed(x))

@@ -31,49 +31,62 @@ class BaggedEnsemble(nn.ModuleList):
     Members give logits (..., n_classes), or one score (...) that is positive for class 1.
     Index it for a member; slice it for a smaller ensemble.
 
-    >>> from doa_torch.nn import MLP
-    >>> ensemble = BaggedEnsemble(MLP(32) for _ in range(10))
-    >>> ensemble.select(torch.rand(10), keep=0.3).predict(torch.rand(8, 32)).shape
-    torch.Size([8])
-    """
+    Args:
+        modules: The members.
 
-    _gives_logits = (
-        False  # known, where shapes alone could not tell: raw windows have more axes than their logits
-    )
+    Example:
+        >>> from doa_torch.nn import MLP
+        >>> ensemble = BaggedEnsemble(MLP(32) for _ in range(10))
+        >>> ensemble.select(torch.rand(10), keep=0.3).predict(torch.rand(8, 32)).shape
+        torch.Size([8])
+    """
 
     def _of(self, members: Iterable[nn.Module]) -> Self:
         """An ensemble like this one."""
-        ensemble = type(self)(members).train(self.training)
-        vars(ensemble).update(
-            {key: value for key, value in vars(self).items() if key in ("_gives_logits", "_unit")}
-        )
-        return ensemble
+        return type(self)(members).train(self.training)
+
+    def _gave_one_score(self, outputs: Tensor, x: Tensor) -> bool:
+        return outputs.shape[1:] == x.shape[:-1]
 
     def __getitem__(self, which: Any) -> Any:
         return self._of(list(self)[which]) if isinstance(which, slice) else super().__getitem__(which)
 
     def outputs(self, x: Tensor) -> Tensor:
-        """Every member's own output: (..., n_inputs) -> (n_members, ...)."""
+        """Every member's own output: (..., n_inputs) -> (n_members, ...).
+
+        Args:
+            x: Rows of features, (..., n_inputs).
+        """
         if not len(self):
             raise InputError("The ensemble has no members. Pass it a list of modules.")
         return torch.stack([member(x) for member in self])
 
     def forward(self, x: Tensor) -> Tensor:
+        """Give each class's share of the votes.
+
+        Args:
+            x: Rows of features, (..., n_inputs).
+        """
         logits = self.outputs(x)
-        if logits.shape[1:] == x.shape[:-1] and not (
-            self._gives_logits and x.ndim > 2 and not isinstance(self[0], LinearSVM)
-        ):
+        if self._gave_one_score(logits, x):
             logits = logits[..., None]
         return vote_shares(torch.cat([-logits, logits], -1) if logits.shape[-1] == 1 else logits)
 
     def predict(self, x: Tensor) -> Tensor:
-        """The majority's class: (..., n_inputs) -> (...)."""
+        """The majority's class: (..., n_inputs) -> (...).
+
+        Args:
+            x: Rows of features, (..., n_inputs).
+        """
         return self(x).argmax(-1)
 
     def select(self, scores: Tensor, keep: float) -> "BaggedEnsemble":
-        """The share `keep` of members with the highest `scores` (n_members,), best first.
+        """An ensemble of the members with the highest scores, best first.
 
-        Score them on training rows outside their draws, never on test data.
+        Args:
+            scores: One for each member, (n_members,). Take them from training rows outside its draw, never from
+                test data.
+            keep: The share of the members to keep. At least one stays.
         """
         if scores.shape != (len(self),):
             raise InputError(f"scores must have shape ({len(self)},), got {tuple(scores.shape)}.")
@@ -83,9 +96,15 @@ class BaggedEnsemble(nn.ModuleList):
     def draw(
         target: Tensor, n_members: int, per_class: int | None = None, generator: torch.Generator | None = None
     ) -> Tensor:
-        """Class-balanced draws with replacement: classes (n,) -> row numbers (n_members, per_class * n_classes).
+        """Class-balanced draws with replacement, as row numbers (n_members, per_class * n_classes).
 
-        `per_class` defaults to the size of the smallest class. Classes alternate along a draw.
+        Classes alternate along a draw.
+
+        Args:
+            target: Each row's class, (n,).
+            n_members: How many draws to make.
+            per_class: The rows of each class in a draw. By default it is the size of the smallest class.
+            generator: The source of the random numbers. By default it is torch's global one.
         """
         require_integer("n_members", n_members, 1)
         sizes = target.cpu().unique(return_counts=True)[1]
@@ -97,14 +116,27 @@ class BaggedEnsemble(nn.ModuleList):
         return target.argsort(stable=True)[(within + sizes.cumsum(0) - sizes).flatten(1)]
 
 
+class VotingEnsemble(BaggedEnsemble):
+    """Members that are known to give logits. Shapes alone could not tell, as raw windows have further axes."""
+
+    def _gave_one_score(self, outputs: Tensor, x: Tensor) -> bool:
+        may_give_scores = x.ndim <= 2 or isinstance(self[0], LinearSVM)
+        return may_give_scores and super()._gave_one_score(outputs, x)
+
+
 class AveragingEnsemble(BaggedEnsemble):
     """Members that give a value, such as the index: (..., n_inputs) -> (..., 1), their mean in the labels' unit."""
 
-    _unit = (0.0, 1.0)  # the members' own outputs are standardised
+    def __init__(self, members: Iterable[nn.Module], centre: float = 0.0, scale: float = 1.0) -> None:
+        super().__init__(members)
+        self.centre = centre
+        self.scale = scale
+
+    def _of(self, members: Iterable[nn.Module]) -> Self:
+        return type(self)(members, self.centre, self.scale).train(self.training)
 
     def forward(self, x: Tensor) -> Tensor:
-        centre, scale = self._unit
-        return self.outputs(x).mean(0) * scale + centre
+        return self.outputs(x).mean(0) * self.scale + self.centre
 
     def predict(self, x: Tensor) -> Tensor:
         """The same without its last axis."""

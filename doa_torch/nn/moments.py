@@ -8,16 +8,19 @@ from doa_torch.nn.describe import arguments
 
 
 class Spikiness(nn.Module):
-    """(..., n_times) -> (..., 2): the log of the excess of peaks, and the absolute skewness, of the signal's curvature
-    over `lag` samples.
+    """(..., n_times) -> (..., 2): the log of the excess of peaks, and the absolute skewness, of the curvature.
 
     Both are near 0 for Gaussian noise and 0 for a constant, and rise with heartbeats, blinks and muscle spikes.
     Neither gain nor polarity changes them.
 
-    >>> import torch
-    >>> spikes = torch.randn(1000) + 30 * (torch.arange(1000) % 125 == 60)
-    >>> (Spikiness()(spikes) > 1).tolist()
-    [True, True]
+    Args:
+        lag: The samples over which the curvature is taken.
+
+    Example:
+        >>> import torch
+        >>> spikes = torch.randn(1000) + 30 * (torch.arange(1000) % 125 == 60)
+        >>> (Spikiness()(spikes) > 1).tolist()
+        [True, True]
     """
 
     extra_repr = arguments
@@ -29,4 +32,9 @@ class Spikiness(nn.Module):
         self.lag = lag
 
     def forward(self, x: Tensor) -> Tensor:
+        """Give each window's two measures.
+
+        Args:
+            x: Windows, (..., n_times), in any unit.
+        """
         return spikiness(x, self.lag)

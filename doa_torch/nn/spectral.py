@@ -30,16 +30,24 @@ class OfSpectrum(nn.Module):
     extra_repr = arguments
     sfreq: float
 
-    def _measure(self, spectrum: Spectrum) -> Tensor:
+    def from_spectrum(self, spectrum: Spectrum) -> Tensor:
+        """@private"""
         raise NotImplementedError
 
 
 class BandPowers(OfSpectrum):
     """(..., n_times) in microvolts -> (..., len(bands)), in square microvolts. See `functional.band_powers`.
 
-    >>> import torch
-    >>> BandPowers(125, bands=[(8, 12), (12, 30)], relative=True)(torch.randn(4, 500)).shape
-    torch.Size([4, 2])
+    Args:
+        sfreq: The sampling rate in Hz.
+        bands: The edges (low, high) of each band, in Hz.
+        relative: Whether to give shares of the bands' sum instead of square microvolts.
+        log: Whether to give log10 of each value.
+
+    Example:
+        >>> import torch
+        >>> BandPowers(125, bands=[(8, 12), (12, 30)], relative=True)(torch.randn(4, 500)).shape
+        torch.Size([4, 2])
     """
 
     def __init__(
@@ -47,13 +55,22 @@ class BandPowers(OfSpectrum):
     ) -> None:
         super().__init__()
         require_positive("sfreq", sfreq)
-        self.sfreq, self.bands, self.relative, self.log = sfreq, tuple(map(_checked, bands)), relative, log
+        self.sfreq = sfreq
+        self.bands = tuple(map(_checked, bands))
+        self.relative = relative
+        self.log = log
         self.output_names = [f"{low:g}-{high:g}" for low, high in self.bands]
 
     def forward(self, x: Tensor) -> Tensor:
-        return of_spectrum(x, self.sfreq, self._measure)
+        """Give each window's power in each band.
 
-    def _measure(self, spectrum: Spectrum) -> Tensor:
+        Args:
+            x: Windows, (..., n_times), in microvolts.
+        """
+        return of_spectrum(x, self.sfreq, self.from_spectrum)
+
+    def from_spectrum(self, spectrum: Spectrum) -> Tensor:
+        """@private"""
         return powers_of(spectrum, self.bands, self.relative, self.log)
 
 
@@ -61,13 +78,18 @@ class SpectralShape(BandPowers):
     """Each band's log10 power less the mean of them all: (..., n_times) -> (..., len(bands)).
 
     Gain does not change it, and a change in one band hardly moves the others. A constant gives 0.
-    With `floor`, no band counts as further than that below the mean of the lower two thirds. Bands that a low-pass has
-    emptied then move the others little.
 
-    >>> import torch
-    >>> eeg, shape = torch.randn(500), SpectralShape(125)
-    >>> torch.allclose(shape(eeg), shape(10 * eeg), atol=1e-5)
-    True
+    Args:
+        sfreq: The sampling rate in Hz.
+        bands: The edges (low, high) of each band, in Hz.
+        floor: If given, no band's log10 power counts as further than this below the mean of the lower two thirds.
+            Bands that a low-pass has emptied then move the others little.
+
+    Example:
+        >>> import torch
+        >>> eeg, shape = torch.randn(500), SpectralShape(125)
+        >>> torch.allclose(shape(eeg), shape(10 * eeg), atol=1e-5)
+        True
     """
 
     def __init__(
@@ -79,10 +101,16 @@ class SpectralShape(BandPowers):
         self.floor = floor
 
     def forward(self, x: Tensor) -> Tensor:
+        """Give each window's spectral shape.
+
+        Args:
+            x: Windows, (..., n_times), in any unit.
+        """
         return super().forward(x)
 
-    def _measure(self, spectrum: Spectrum) -> Tensor:
-        powers = super()._measure(spectrum)
+    def from_spectrum(self, spectrum: Spectrum) -> Tensor:
+        """@private"""
+        powers = super().from_spectrum(spectrum)
         if self.floor is not None:
             lower = powers[..., : max(1, 2 * powers.shape[-1] // 3)]
             powers = powers.maximum(lower.mean(-1, keepdim=True) - self.floor)
@@ -92,30 +120,49 @@ class SpectralShape(BandPowers):
 class SpectralEdge(OfSpectrum):
     """(..., n_times) -> (...), in Hz. See `functional.spectral_edge`.
 
-    >>> import torch
-    >>> SpectralEdge(125)(torch.sin(2 * torch.pi * 10 * torch.arange(500) / 125))
-    tensor(10.5000)
+    Args:
+        sfreq: The sampling rate in Hz.
+        share: The share of the power that lies below the edge, above 0 and up to 1.
+        band: The edges (low, high) of the part of the spectrum that counts, in Hz.
+
+    Example:
+        >>> import torch
+        >>> SpectralEdge(125)(torch.sin(2 * torch.pi * 10 * torch.arange(500) / 125))
+        tensor(10.5000)
     """
 
     def __init__(self, sfreq: float, share: float = 0.95, band: Band = (0.5, 47.0)) -> None:
         super().__init__()
         require_positive("sfreq", sfreq)
         require_positive("share", share, 1)
-        self.sfreq, self.share, self.band = sfreq, share, _checked(band)
+        self.sfreq = sfreq
+        self.share = share
+        self.band = _checked(band)
 
     def forward(self, x: Tensor) -> Tensor:
-        return of_spectrum(x, self.sfreq, self._measure)
+        """Give each window's edge in Hz.
 
-    def _measure(self, spectrum: Spectrum) -> Tensor:
+        Args:
+            x: Windows, (..., n_times), in any unit.
+        """
+        return of_spectrum(x, self.sfreq, self.from_spectrum)
+
+    def from_spectrum(self, spectrum: Spectrum) -> Tensor:
+        """@private"""
         return edge_of(spectrum, self.share, self.band)
 
 
 class MedianFrequency(SpectralEdge):
     """(..., n_times) -> (...), in Hz. See `functional.median_frequency`.
 
-    >>> import torch
-    >>> MedianFrequency(125)(torch.sin(2 * torch.pi * 10 * torch.arange(500) / 125))
-    tensor(10.)
+    Args:
+        sfreq: The sampling rate in Hz.
+        band: The edges (low, high) of the part of the spectrum that counts, in Hz.
+
+    Example:
+        >>> import torch
+        >>> MedianFrequency(125)(torch.sin(2 * torch.pi * 10 * torch.arange(500) / 125))
+        tensor(10.)
     """
 
     def __init__(self, sfreq: float, band: Band = (0.5, 47.0)) -> None:
@@ -125,29 +172,45 @@ class MedianFrequency(SpectralEdge):
 class SpectralEntropy(OfSpectrum):
     """(..., n_times) -> (...), from 0 to 1. See `functional.spectral_entropy`.
 
-    >>> import torch
-    >>> bool(SpectralEntropy(125)(torch.randn(5000)) > 0.9)
-    True
+    Args:
+        sfreq: The sampling rate in Hz.
+        band: The edges (low, high) of the part of the spectrum that counts, in Hz.
+
+    Example:
+        >>> import torch
+        >>> bool(SpectralEntropy(125)(torch.randn(5000)) > 0.9)
+        True
     """
 
     def __init__(self, sfreq: float, band: Band = (0.5, 47.0)) -> None:
         super().__init__()
         require_positive("sfreq", sfreq)
-        self.sfreq, self.band = sfreq, _checked(band)
+        self.sfreq = sfreq
+        self.band = _checked(band)
 
     def forward(self, x: Tensor) -> Tensor:
-        return of_spectrum(x, self.sfreq, self._measure)
+        """Give each window's spectral entropy.
 
-    def _measure(self, spectrum: Spectrum) -> Tensor:
+        Args:
+            x: Windows, (..., n_times), in any unit.
+        """
+        return of_spectrum(x, self.sfreq, self.from_spectrum)
+
+    def from_spectrum(self, spectrum: Spectrum) -> Tensor:
+        """@private"""
         return entropy_of(spectrum, self.band)
 
 
 class BetaRatio(OfSpectrum):
     """(..., n_times) -> (...), a log10 ratio. See `functional.beta_ratio`.
 
-    >>> import torch
-    >>> BetaRatio(125)(torch.randn(4, 500)).shape
-    torch.Size([4])
+    Args:
+        sfreq: The sampling rate in Hz.
+
+    Example:
+        >>> import torch
+        >>> BetaRatio(125)(torch.randn(4, 500)).shape
+        torch.Size([4])
     """
 
     def __init__(self, sfreq: float) -> None:
@@ -156,18 +219,32 @@ class BetaRatio(OfSpectrum):
         self.sfreq = sfreq
 
     def forward(self, x: Tensor) -> Tensor:
-        return of_spectrum(x, self.sfreq, self._measure)
+        """Give each window's beta ratio.
 
-    def _measure(self, spectrum: Spectrum) -> Tensor:
+        Args:
+            x: Windows, (..., n_times), in any unit.
+        """
+        return of_spectrum(x, self.sfreq, self.from_spectrum)
+
+    def from_spectrum(self, spectrum: Spectrum) -> Tensor:
+        """@private"""
         return beta_ratio_of(spectrum)
 
 
 class SuppressionRatio(nn.Module):
     """(..., n_times) in microvolts -> (...), from 0 to 1. See `functional.suppression_ratio`.
 
-    >>> import torch
-    >>> SuppressionRatio(125)(torch.rand(500))
-    tensor(1.)
+    This is the monitors' classic rule. `BurstSuppression` finds more, and marks each spell.
+
+    Args:
+        sfreq: The sampling rate in Hz.
+        threshold: How far from zero suppressed EEG may lie, in microvolts.
+        duration_s: A quiet stretch counts if it lasts longer than this.
+
+    Example:
+        >>> import torch
+        >>> SuppressionRatio(125)(torch.rand(500))
+        tensor(1.)
     """
 
     extra_repr = arguments
@@ -176,7 +253,14 @@ class SuppressionRatio(nn.Module):
         super().__init__()
         for name, value in (("sfreq", sfreq), ("threshold", threshold), ("duration_s", duration_s)):
             require_positive(name, value)
-        self.sfreq, self.threshold, self.duration_s = sfreq, threshold, duration_s
+        self.sfreq = sfreq
+        self.threshold = threshold
+        self.duration_s = duration_s
 
     def forward(self, x: Tensor) -> Tensor:
+        """Give the suppressed share of each window.
+
+        Args:
+            x: Windows, (..., n_times), in microvolts.
+        """
         return F.suppression_ratio(x, self.sfreq, self.threshold, self.duration_s)

@@ -8,7 +8,8 @@ from doa_torch.nn.describe import arguments
 from doa_torch.nn.entropy import PermutationEntropy
 from doa_torch.nn.tespar import Tespar
 
-_N_SYMBOLS, _LONGEST_EPOCH = 6, 16  # soft TESPAR's memory grows with the longest epoch, in samples
+_N_SYMBOLS = 6
+_LONGEST_EPOCH = 16  # in samples. Soft TESPAR's memory grows with it
 _TEMPERATURE = 0.2  # the filters' outputs have a size near 1
 
 
@@ -17,21 +18,36 @@ class GRU(nn.Module):
 
     It starts afresh on each sequence, so its output depends on those windows alone.
 
-    >>> GRU(n_inputs=24, n_outputs=1)(torch.randn(8, 30, 24)).shape
-    torch.Size([8, 1])
+    Args:
+        n_inputs: The features of a window.
+        n_outputs: The numbers that each sequence gets.
+        hidden: The width of the state.
+        n_layers: How many recurrent layers lie on each other.
+
+    Example:
+        >>> GRU(n_inputs=24, n_outputs=1)(torch.randn(8, 30, 24)).shape
+        torch.Size([8, 1])
     """
 
     extra_repr = arguments
 
     def __init__(self, n_inputs: int, n_outputs: int = 1, hidden: int = 32, n_layers: int = 1) -> None:
         super().__init__()
-        self.n_inputs, self.n_outputs, self.hidden, self.n_layers = n_inputs, n_outputs, hidden, n_layers
+        self.n_inputs = n_inputs
+        self.n_outputs = n_outputs
+        self.hidden = hidden
+        self.n_layers = n_layers
         for name in ("n_inputs", "n_outputs", "hidden", "n_layers"):
             require_integer(name, getattr(self, name), 1)
         self.recurrent = nn.GRU(n_inputs, hidden, n_layers, batch_first=True)
         self.head = nn.Linear(hidden, n_outputs)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Give the output after each sequence's last window.
+
+        Args:
+            x: (batch, context, n_inputs), oldest first.
+        """
         if x.ndim != 3 or x.shape[-1] != self.n_inputs:
             raise InputError(
                 f"x must have shape (batch, context, {self.n_inputs}), got {tuple(x.shape)}. "
@@ -46,8 +62,16 @@ class ConvNet(nn.Module):
     (batch, n_chans, n_times) -> (batch, n_outputs). Given (batch, context, n_chans, n_times), it averages those
     measures over the windows.
 
-    >>> ConvNet(n_chans=1, n_outputs=2)(torch.randn(8, 1, 250)).shape
-    torch.Size([8, 2])
+    Args:
+        n_chans: The channels of a window.
+        n_outputs: The numbers that each row gets.
+        n_filters: How many filters are learnt.
+        kernel_size: The length of each filter, in samples.
+        hidden: The units of the layer between the measures and the outputs.
+
+    Example:
+        >>> ConvNet(n_chans=1, n_outputs=2)(torch.randn(8, 1, 250)).shape
+        torch.Size([8, 2])
     """
 
     extra_repr = arguments
@@ -56,8 +80,11 @@ class ConvNet(nn.Module):
         self, n_chans: int, n_outputs: int = 1, n_filters: int = 8, kernel_size: int = 15, hidden: int = 32
     ) -> None:
         super().__init__()
-        self.n_chans, self.n_outputs, self.n_filters = n_chans, n_outputs, n_filters
-        self.kernel_size, self.hidden = kernel_size, hidden
+        self.n_chans = n_chans
+        self.n_outputs = n_outputs
+        self.n_filters = n_filters
+        self.kernel_size = kernel_size
+        self.hidden = hidden
         for name in ("n_chans", "n_outputs", "n_filters", "kernel_size", "hidden"):
             require_integer(name, getattr(self, name), 1)
         self.filters = nn.Conv1d(n_chans, n_filters, kernel_size, bias=False)
@@ -69,6 +96,11 @@ class ConvNet(nn.Module):
         )
 
     def forward(self, x: Tensor) -> Tensor:
+        """Give each row's outputs.
+
+        Args:
+            x: Standardised EEG, (batch, n_chans, n_times) or (batch, context, n_chans, n_times).
+        """
         if x.ndim not in (3, 4) or x.shape[-2] != self.n_chans:
             raise InputError(
                 f"x must have shape (batch, {self.n_chans}, n_times), got {tuple(x.shape)}. "

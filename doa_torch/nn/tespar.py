@@ -16,12 +16,25 @@ class Tespar(nn.Module):
     """The scaled S or A matrix: (..., n_times) -> (..., n_symbols), or (..., n_symbols ** 2) for A.
 
     The layer starts with `functional.fixed_alphabet`; `fit` learns one from training data instead.
-    The alphabet covers epochs of up to 1 s, and tells apart shapes up to `max_shape`.
-    `log` and `normalize` are as in `functional.tespar_scale`; with both off the result is counts.
+    The alphabet covers epochs of up to 1 s.
 
-    >>> eeg = torch.randn(8, 625)
-    >>> Tespar(sfreq=125, n_symbols=16, matrix="a").fit(eeg)(eeg).shape
-    torch.Size([8, 256])
+    Args:
+        sfreq: The sampling rate in Hz.
+        n_symbols: The size of the alphabet.
+        matrix: "s" counts symbols, and "a" counts pairs of them.
+        lag: How many epochs apart the two symbols of a pair lie.
+        max_shape: The largest shape that is told apart. With 0, only durations count.
+        log: Whether each count becomes ln(1 + count).
+        normalize: Whether the values are divided by their maximum. With this and `log` off, the result is counts.
+        mode: "exact" has no gradient, "soft" is differentiable, and "straight_through" is exact forward and soft
+            backward.
+        temperature: How soft the comparisons are, in the unit of the signal. As it falls, the soft result tends to
+            the exact one.
+
+    Example:
+        >>> eeg = torch.randn(8, 625)
+        >>> Tespar(sfreq=125, n_symbols=16, matrix="a").fit(eeg)(eeg).shape
+        torch.Size([8, 256])
     """
 
     extra_repr = arguments
@@ -45,18 +58,28 @@ class Tespar(nn.Module):
         require_integer("lag", lag, 1)
         require_integer("max_shape", max_shape, 0, 64)
         require_mode(mode, temperature)
-        self.sfreq, self.n_symbols, self.matrix, self.lag = sfreq, n_symbols, matrix, lag
-        self.max_shape, self.log, self.normalize = max_shape, log, normalize
-        self.mode, self.temperature = mode, temperature
+        self.sfreq = sfreq
+        self.n_symbols = n_symbols
+        self.matrix = matrix
+        self.lag = lag
+        self.max_shape = max_shape
+        self.log = log
+        self.normalize = normalize
+        self.mode = mode
+        self.temperature = temperature
         self.register_buffer("alphabet", F.fixed_alphabet(sfreq, n_symbols).repeat(1, max_shape + 1))
 
     @property
     def output_names(self) -> list[str]:
         symbols = [str(symbol) for symbol in range(self.n_symbols)]
-        return symbols if self.matrix == "s" else [f"{one}_{other}" for one in symbols for other in symbols]
+        return symbols if self.matrix == "s" else [f"{first}_{then}" for first in symbols for then in symbols]
 
     def fit(self, x: Tensor | Iterable[Tensor]) -> Self:
-        """Learn the alphabet from training windows (..., n_times), given at once or in batches."""
+        """Learn the alphabet, and return the layer.
+
+        Args:
+            x: Training windows, (..., n_times), given at once or in batches.
+        """
         batches = [x] if isinstance(x, Tensor) else x
         counts = sum(F.epoch_histogram(batch, len(self.alphabet), self.max_shape) for batch in batches)
         if not isinstance(counts, Tensor):
@@ -65,6 +88,11 @@ class Tespar(nn.Module):
         return self
 
     def forward(self, x: Tensor) -> Tensor:
+        """Give each window's matrix, flattened.
+
+        Args:
+            x: Windows, (..., n_times), in any unit.
+        """
         if self.matrix == "s":
             counts = F.tespar_s_matrix(
                 x, self.alphabet, self.n_symbols, mode=self.mode, temperature=self.temperature

@@ -21,30 +21,47 @@ REGIONS = {
 class Windows(nn.Module):
     """(..., n_times) -> (..., n_windows, size), in samples. See `functional.windows`.
 
-    >>> Windows(size=250, step=125)(torch.randn(19, 1000)).shape
-    torch.Size([19, 7, 250])
+    Args:
+        size: The samples in a window.
+        step: The samples from one window's start to the next. By default it is `size`.
+
+    Example:
+        >>> Windows(size=250, step=125)(torch.randn(19, 1000)).shape
+        torch.Size([19, 7, 250])
     """
 
     extra_repr = arguments
 
     def __init__(self, size: int, step: int | None = None) -> None:
         super().__init__()
-        self.size, self.step = size, size if step is None else step
+        self.size = size
+        self.step = size if step is None else step
         require_integer("size", self.size, 1)
         require_integer("step", self.step, 1)
 
     def forward(self, x: Tensor) -> Tensor:
+        """Cut a signal into windows.
+
+        Args:
+            x: The signal, (..., n_times), in any unit.
+        """
         return F.windows(x, self.size, self.step)
 
 
 class RegionAverage(nn.Module):
     """Mean of each region's good channels: (..., n_chans, n_times) -> (..., n_regions, n_times).
 
-    `regions` maps a name to channel names, and defaults to the five of Nicolaou et al. A region with no good
-    channel is dropped; `output_names` lists the rest. With the default, a single channel is its own region.
+    A region with no good channel is dropped; `output_names` lists the rest.
 
-    >>> RegionAverage(["Fp1", "F3", "O2", "Cz"], bads=["Cz"]).output_names
-    ['LF', 'RP']
+    Args:
+        ch_names: The names of the input's channels.
+        regions: Maps each region's name to its channels. By default they are the five of Nicolaou et al., and a
+            single channel is its own region.
+        bads: The channels to leave out.
+
+    Example:
+        >>> RegionAverage(["Fp1", "F3", "O2", "Cz"], bads=["Cz"]).output_names
+        ['LF', 'RP']
     """
 
     membership: Tensor
@@ -74,14 +91,23 @@ class RegionAverage(nn.Module):
         return f"n_chans={self.membership.shape[1]}, regions={self.output_names}"
 
     def forward(self, x: Tensor) -> Tensor:
+        """Average the channels of each region.
+
+        Args:
+            x: (..., n_chans, n_times), in the order of `ch_names`.
+        """
         return F.region_average(x, self.membership)
 
 
 class TrailingMean(nn.Module):
     """Mean of the last `n` values: (..., n_steps) -> (..., n_steps). See `functional.trailing_mean`.
 
-    >>> TrailingMean(2)(torch.tensor([2.0, 4, 8]))
-    tensor([2., 3., 6.])
+    Args:
+        n: How many values each mean covers.
+
+    Example:
+        >>> TrailingMean(2)(torch.tensor([2.0, 4, 8]))
+        tensor([2., 3., 6.])
     """
 
     extra_repr = arguments
@@ -92,4 +118,9 @@ class TrailingMean(nn.Module):
         self.n = n
 
     def forward(self, x: Tensor) -> Tensor:
+        """Give the mean up to each step.
+
+        Args:
+            x: Values in the order of time, (..., n_steps).
+        """
         return F.trailing_mean(x, self.n)

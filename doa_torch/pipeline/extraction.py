@@ -13,7 +13,7 @@ from doa_torch.io.reading import as_recording, epochs_as_recordings
 from doa_torch.io.recording import Recording
 from doa_torch.pipeline.features import Features, resolve_features
 from doa_torch.pipeline.pipeline import Pipeline
-from doa_torch.pipeline.quality import QUALITY_WORDS, Quality
+from doa_torch.pipeline.quality import QUALITY_WORDS, Quality, name_artefacts
 from doa_torch.pipeline.recipe import Recipe
 from doa_torch.pipeline.stream import Stream
 
@@ -51,11 +51,23 @@ def _tables(recording: Recording, pipeline: Pipeline) -> Iterator[pd.DataFrame]:
         )
     values, quality, time_s = (np.concatenate(column, axis) for column, axis in zip(zip(*parts), (1, 1, 0)))
     values[quality == Quality.settling] = np.nan  # the front end has silenced the filter's ringing
-    for name, site, own, faults in zip(recording.ch_names, recording.sites, values, quality):
+    quality = name_artefacts(quality, time_s, pipeline.recipe.length_s, recording.artefacts, recording.sfreq)
+    for name, site, features, faults in zip(recording.ch_names, recording.sites, values, quality):
         words = "bad_electrode" if name in recording.bads else QUALITY_WORDS[faults]
         keys = {"recording": recording.name, "channel": name, "site": site, "sfreq": pipeline.recipe.sfreq}
         described = pd.DataFrame(keys | {"time_s": time_s, "quality": words})
-        yield pd.concat([described, pd.DataFrame(own, columns=pipeline.names)], axis=1)
+        yield pd.concat([described, pd.DataFrame(features, columns=pipeline.names)], axis=1)
+
+
+def _rate(recording: Recording, resample: float | None, model: Any) -> float:
+    """The rate at which the features are measured."""
+    if model is not None:
+        if resample not in (None, model.sfreq):
+            raise InputError(f"The model's alphabet holds at {model.sfreq:g} Hz only. Leave out resample.")
+        return model.sfreq
+    if resample is None:
+        return recording.sfreq
+    return resample
 
 
 def extract_features(
@@ -75,39 +87,54 @@ def extract_features(
 ) -> pd.DataFrame:
     """One row for each channel and window: recording, channel, site, sfreq, time_s, quality and the features.
 
-    `recording` is a `Recording`, a path, an `mne.io.Raw`, `mne.Epochs`, or (n_chans, n_times) in microvolts at `sfreq`
-    Hz. `features` lists our names, and modules or functions of your own from (..., n_times) to (...) or
-    (..., n_values); a dict names their columns.
+    `time_s` is the window's end. Epochs add the column `epoch`, and times count from each one's start. They are too
+    short for a filter to settle, so they are measured as they are: filter them in MNE.
 
-    `time_s` is the window's end. The EEG is resampled to `resample` Hz if given, and filtered from `low` to `high` Hz
-    without the `notch` frequencies. `order` and `delay` apply to the ordinal features. TESPAR uses
-    `functional.fixed_alphabet`, unless a loaded `model` lends its alphabet, and with it its rate.
+    Args:
+        recording: A `Recording`, a path, an `mne.io.Raw`, `mne.Epochs`, or an array (n_chans, n_times) in microvolts.
+        features: Our names, and modules or functions of your own from (..., n_times) to (...) or (..., n_values). A
+            dict names their columns.
+        length_s: The length of a window. A shorter epoch is one window.
+        step_s: The time from one window to the next. By default it is `length_s`.
+        low: The filter's lower edge in Hz, or None for no high-pass.
+        high: The filter's upper edge in Hz, or None for no low-pass.
+        notch: The frequencies to remove, in Hz.
+        resample: The rate in Hz to measure at. By default it is the recording's.
+        order: The samples in a pattern of the ordinal features.
+        delay: How many samples apart those of a pattern lie.
+        model: A loaded model that lends TESPAR its alphabet, and with it its rate. Without one, TESPAR uses
+            `functional.fixed_alphabet`.
+        sfreq: The rate in Hz of an array, or of a file that cannot tell it.
 
-    Epochs add the column `epoch`, and times count from each one's start. They are too short for a filter to settle,
-    so they are measured as they are: filter them in MNE. An epoch shorter than `length_s` is one window.
+    Example:
+        >>> eeg = np.random.default_rng(0).normal(0, 20, (1, 1250))
+        >>> table = extract_features(eeg, ["pe"], sfreq=125)
+        >>> table.time_s.tolist(), table.columns[-1]
+        ([2.0, 4.0, 6.0, 8.0, 10.0], 'pe')
     """
     epochs = epochs_as_recordings(recording)
     recordings = epochs or [as_recording(recording, sfreq)]
-    if model is not None and resample not in (None, model.sfreq):
-        raise InputError(f"The model's alphabet holds at {model.sfreq:g} Hz only. Leave out resample.")
-    rate = model.sfreq if model is not None else recordings[0].sfreq if resample is None else resample
+    rate = _rate(recordings[0], resample, model)
     band_filter: dict[str, Any] = {"low": low, "high": high, "notch": list(notch)}
     if epochs:
         if low not in (0.5, 0, None) or high or list(notch) not in ([50, 60], []):
             raise InputError(
                 "Epochs are measured as they are. Leave out low, high and notch, and filter them in MNE."
             )
-        band_filter, length_s = {}, min(length_s, int(epochs[0].duration_s * rate + 1e-6) / rate)
-    specs, given = resolve_features(features, rate, order=order, delay=delay)
+        band_filter = {}
+        length_s = min(length_s, int(epochs[0].duration_s * rate + 1e-6) / rate)
+    specs, given, _ = resolve_features(features, rate, order=order, delay=delay)
     if not specs:
         raise InputError("features is empty. Name at least one, such as pe.")
     if model is not None:
         given = _lent_alphabet(model, specs) | given
-    step_s = length_s if step_s is None else step_s
+    if step_s is None:
+        step_s = length_s
     recipe = Recipe(rate, length_s, step_s, specs, filter=band_filter, reject=QUALITY_WORDS[1:].tolist())
-    pipeline, tables = Pipeline(recipe, given=given), []
-    for number, one in enumerate(recordings):
-        for table in _tables(one, pipeline):
+    pipeline = Pipeline(recipe, given=given)
+    tables = []
+    for number, part in enumerate(recordings):
+        for table in _tables(part, pipeline):
             if epochs:
                 table.insert(1, "epoch", number)
             tables.append(table)

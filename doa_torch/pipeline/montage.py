@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from doa_torch import functional as F
-from doa_torch.errors import InputError
+from doa_torch.errors import InputError, some_of
 from doa_torch.io.electrodes import most_frontal, sites_of
 
 
@@ -28,7 +28,7 @@ def membership(
     )
     if not rows.any():
         raise InputError(
-            f"none of its good channels ({', '.join(ch_names)[:200]}) lies in the regions {', '.join(regions)}. "
+            f"none of its good channels ({some_of(ch_names)}) lies in the regions {', '.join(regions)}. "
             "Give them 10-20 names, or use a model trained with regions=frontal."
         )
     return rows
@@ -38,17 +38,24 @@ class Montage:
     """Averages each region's channels. A region that has none is left out of the front end, and is NaN after it."""
 
     def __init__(self, membership: Tensor, device: torch.device | str = "cpu") -> None:
-        present = membership.any(-1)
-        own = membership[present]
-        self.membership, self.absent = own.to(device), None if present.all() else ~present[:, None].to(device)
-        self.places = (present.cumsum(0) - 1).clamp_min(0).to(device)
-        self.picks = own.int().argmax(-1).to(device) if own.sum() == len(own) else None
+        is_present = membership.any(-1)
+        present = membership[is_present]
+        self.membership = present.to(device)
+        self.places = (is_present.cumsum(0) - 1).clamp_min(0).to(device)  # of each region among those present
+        self.absent: Tensor | None = None
+        if not is_present.all():
+            self.absent = ~is_present[:, None].to(device)
+        self.picks: Tensor | None = None  # each region's channel, if none has several
+        if present.sum() == len(present):
+            self.picks = present.int().argmax(-1).to(device)
 
     def average(self, chunk: Tensor) -> Tensor:
         """(..., n_chans, n_times) -> (..., n_present, n_times)"""
         if self.picks is None:
             return F.region_average(chunk, self.membership)
-        return chunk if chunk.shape[-2] == len(self.picks) == 1 else chunk.index_select(-2, self.picks)
+        if chunk.shape[-2] == len(self.picks) == 1:
+            return chunk
+        return chunk.index_select(-2, self.picks)
 
     def with_absent(self, windows: Tensor) -> Tensor:
         """(..., n_present, size) -> (..., n_regions, size)"""

@@ -1,6 +1,9 @@
 """A recipe's filters and feature layers, as one module."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping
+from copy import deepcopy
+from dataclasses import replace
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +13,28 @@ from doa_torch.functional.spectrum import Spectrum
 from doa_torch.nn.spectral import OfSpectrum
 from doa_torch.pipeline.recipe import Recipe
 from doa_torch.pipeline.specs import Trusted, build, is_ours
+
+
+def _block_name(block: Mapping[str, int]) -> str:
+    """Such as median7_mean20."""
+    words = [f"{key}{block[key]}" for key in ("median", "mean") if key in block]
+    if block.get("spread"):
+        words.append("spread")
+    return "_".join(words) or "now"
+
+
+def _with_one_value_axis(values: Tensor) -> Tensor:
+    """(n, n_regions, ...) -> (n, n_regions, n_values)"""
+    if values.ndim == 2:
+        return values[..., None]
+    return values.flatten(2)
+
+
+class _Layers(nn.ModuleDict):
+    """Layers under any names. A plain ModuleDict would refuse one that is also its attribute, such as "values"."""
+
+    def __setitem__(self, name: str, layer: nn.Module) -> None:
+        self._modules[name] = layer
 
 
 class Pipeline(nn.Module):
@@ -22,12 +47,15 @@ class Pipeline(nn.Module):
         self, recipe: Recipe, trusted: Trusted | None = None, given: Mapping[str, nn.Module] | None = None
     ) -> None:
         super().__init__()
-        self.recipe, given = recipe, given or {}
+        given = given or {}
+        self.recipe = recipe
+        self.trusted = dict(trusted or {})
+        self.given = list(given.values())
         self.filters = nn.ModuleList(recipe.band_filters())
-        self.layers = nn.ModuleDict()
+        self.layers = _Layers()
         for name, spec in recipe.features.items():
-            layer = given[name] if name in given else build(spec, trusted or {}, sfreq=recipe.sfreq)
-            self.layers._modules[name] = layer  # the user's names may be a ModuleDict's own, such as "values"
+            layer = given[name] if name in given else build(spec, self.trusted, sfreq=recipe.sfreq)
+            self.layers[name] = layer
         self.learning = [
             name for name, spec in recipe.features.items() if spec.get("learn") and name not in given
         ]
@@ -38,7 +66,8 @@ class Pipeline(nn.Module):
         self.eval()
 
     def _columns(self, name: str) -> list[str]:
-        recipe, layer = self.recipe, self.layers[name]
+        recipe = self.recipe
+        layer = self.layers[name]
         probe = torch.arange(2.0 * recipe.size).view(2, 1, -1).square().sin()
         where = f"features.{name} on windows of {recipe.length_s:g} s at {recipe.sfreq:g} Hz"
         try:
@@ -54,12 +83,15 @@ class Pipeline(nn.Module):
                 f"{tuple(probe.shape)}. Work along the last axis."
             )
         width = values[0].numel()
-        parts = getattr(layer, "output_names", range(width) if width > 1 else None)
-        return [f"{name}_{part}" for part in parts] if parts else [name]
+        numbers = range(width) if width > 1 else ()
+        parts = getattr(layer, "output_names", numbers)
+        if not parts:
+            return [name]
+        return [f"{name}_{part}" for part in parts]
 
     @property
     def window_shape(self) -> tuple[int, ...]:
-        """Of one window's inputs: smoothed features, or raw regions."""
+        """The shape of one window's inputs: smoothed features, or raw regions."""
         n_regions = len(self.recipe.region_names)
         if not self.layers:
             return n_regions, self.recipe.size
@@ -67,8 +99,43 @@ class Pipeline(nn.Module):
 
     @property
     def input_shape(self) -> tuple[int, ...]:
-        """Of one row of a model's inputs."""
-        return (self.recipe.context, *self.window_shape) if self.recipe.context else self.window_shape
+        """The shape of one row of a model's inputs."""
+        if self.recipe.context:
+            return self.recipe.context, *self.window_shape
+        return self.window_shape
+
+    @property
+    def input_names(self) -> list[str]:
+        """The names along the last axis of a model's inputs, or for raw windows those of their channels."""
+        regions = self.recipe.region_names
+        if not self.layers:
+            return regions
+        names = self.names
+        if len(regions) != 1:
+            names = [f"{region}_{name}" for region in regions for name in names]
+        if len(self.recipe.smoothing) == 1:
+            return names
+        return [f"{name}_{_block_name(block)}" for block in self.recipe.smoothing for name in names]
+
+    @property
+    def lead_in_s(self) -> float:
+        """When the first clean window can end, once the filters have settled."""
+        recipe = self.recipe
+        judging = [replace(recipe, filter=stage.own_filter) for stage in recipe.stages if stage.own_filter]
+        bands = [band for seen in (recipe, *judging) for band in seen.band_filters()]
+        earliest = 0.0
+        if "settling" in recipe.reject:
+            earliest = math.ceil(max((band.settling_s for band in bands), default=0)) * recipe.sfreq
+        earliest += recipe.size * (1 - recipe.tolerance)
+        n_before = max(0, math.ceil((earliest - recipe.first_end) / recipe.step - 1e-9))
+        return (recipe.first_end + n_before * recipe.step) / recipe.sfreq
+
+    def as_fitted(self) -> "Pipeline":
+        """A copy whose layers learn nothing more."""
+        fitted = deepcopy(self).float()
+        fitted.learning = []
+        fitted.given = list(fitted.layers.values())
+        return fitted
 
     def fit(self, batches: Callable[[], Iterable[Tensor]]) -> None:
         """Let the layers that learn, such as an alphabet, see the training windows."""
@@ -79,23 +146,25 @@ class Pipeline(nn.Module):
         """(n, n_regions, size) -> (n, n_regions, n_values)"""
         layer = self.layers[name]
         if name not in self.foreign and not windows.requires_grad:
-            values = layer(windows)
-            return values[..., None] if values.ndim == 2 else values.flatten(2)
+            return _with_one_value_axis(layer(windows))
         # A user's layer need not cope with NaN or an empty batch, and a NaN would spoil every gradient.
-        signal = windows.nan_to_num() if windows.shape[0] else windows.new_ones(1, *windows.shape[1:])
+        if windows.shape[0]:
+            signal = windows.nan_to_num()
+        else:
+            signal = windows.new_ones(1, *windows.shape[1:])
         if name in self.foreign:
             signal = signal.to(next(layer.parameters(), signal.new_zeros((), dtype=torch.float32)).dtype)
         values = layer(signal)[: windows.shape[0]].to(windows.dtype)
-        values = values[..., None] if values.ndim == 2 else values.flatten(2)
-        return values.masked_fill(windows.isnan().any(-1, keepdim=True), torch.nan)
+        return _with_one_value_axis(values).masked_fill(windows.isnan().any(-1, keepdim=True), torch.nan)
 
     def forward(self, windows: Tensor, shared: Spectrum | None = None) -> Tensor:
         """`shared` is the windows' spectrum, if that is already known."""
         if not self.layers:
             return windows
         # float64 keeps the last digits of a live reading from depending on the batch that it came in.
-        signal = windows.double() if self.recipe.screen else windows
-        rows, values = signal[None].flatten(0, -3), []
+        signal = windows.double() if self.recipe.continuous else windows
+        rows = signal[None].flatten(0, -3)
+        values = []
         for name, layer in self.layers.items():
             if (
                 isinstance(layer, OfSpectrum)
@@ -103,7 +172,7 @@ class Pipeline(nn.Module):
                 and layer.sfreq == self.recipe.sfreq
                 and name not in self.foreign
             ):
-                values.append(layer._measure(shared).reshape(*rows.shape[:2], -1))
+                values.append(layer.from_spectrum(shared).reshape(*rows.shape[:2], -1))
             else:
                 values.append(self._measure(name, rows))
         joined = torch.cat(values, -1).flatten(1).float()

@@ -14,7 +14,12 @@ from doa_torch.io.recording import Recording
 
 
 class Quality(IntEnum):
-    """What is wrong with a stretch. Where several things are, the highest value is reported."""
+    """What is wrong with a stretch. Where several things are, the highest value is reported.
+
+    Example:
+        >>> max(Quality.noisy, Quality.flat).name
+        'flat'
+    """
 
     ok = 0
     settling = 1
@@ -27,21 +32,29 @@ class Quality(IntEnum):
     flat = 8
     missing = 9
     not_eeg = 10  # a verdict on whole windows, which no second has
+    artefact = 11  # marked by the user
 
 
 QUALITY_WORDS = np.array([quality.name for quality in Quality])
 
-_CLIPPED_SHARE, _CLIPPED_RANGE_UV = 0.08, 20.0  # a smaller range sits on its extremes by quantisation alone
+_CLIPPED_SHARE = 0.08
+_CLIPPED_RANGE_UV = 20.0  # a smaller range sits on its extremes by quantisation alone
 _RMS_RANGE_UV = (0.1, 500.0)
-_NOISY_UV, _NOISY_SHARE = 12.0, 0.12  # at 30-45 Hz. Awake muscle reaches the share, and large EEG the size
+# Noise at 30-45 Hz must reach both, as awake muscle reaches the share, and large EEG the size.
+_NOISY_UV = 12.0
+_NOISY_SHARE = 0.12
 
 
 @with_cpu_kernel("runs")
 def held_values(x: Tensor, flat_length: int) -> Tensor:
-    """(..., 3): how many samples repeat the window's highest or lowest value; if any do, the range between those two;
-    and 1 if a value is repeated `flat_length` times. NaN for a window that holds one.
+    """Signs of clipping and of a flat line: (..., n_times) -> (..., 3), or NaN for a window that holds one.
+
+    The first is how many samples repeat the window's highest or lowest value. The second is the range between those
+    two, if any do. The third is 1 if a value is repeated `flat_length` times.
     """
-    top, bottom, held = x.amax(-1, keepdim=True), x.amin(-1, keepdim=True), x[..., 1:] == x[..., :-1]
+    top = x.amax(-1, keepdim=True)
+    bottom = x.amin(-1, keepdim=True)
+    held = x[..., 1:] == x[..., :-1]
     on_rail = (held & ((x == top) | (x == bottom))[..., 1:]).sum(-1).to(x.dtype)
     flat = starts_of_runs(held, flat_length).any(-1).to(x.dtype)
     found = torch.stack([on_rail, (top - bottom)[..., 0] * (on_rail > 0), flat], -1)
@@ -54,12 +67,14 @@ def judge_seconds(seconds: Tensor, sfreq: float) -> Tensor:
 
 
 def measure_seconds(seconds: Tensor, sfreq: float) -> tuple[Tensor, Tensor]:
-    """The same, and each one's power (..., 3): all of it, that above 45 Hz, and that of muscle at 30-45 Hz."""
-    seconds, edge = seconds.detach(), min(30.0, sfreq / 3)
+    """As `judge_seconds`, with each one's powers (..., 3): in all, above 45 Hz, and of muscle at 30-45 Hz."""
+    seconds = seconds.detach()
+    edge = min(30.0, sfreq / 3)
     on_rail, extent, flat = held_values(seconds, max(2, int(FLAT_S * sfreq))).unbind(-1)
     bands = (0.0, sfreq), (min(45.0, sfreq / 2 - 1), sfreq), (edge, 45.0), (1.0, edge)
     powers = spectrum(seconds, sfreq).in_bands(bands)
-    fast, slow = powers[..., 2], powers[..., 3]
+    fast = powers[..., 2]
+    slow = powers[..., 3]
     power = slow + fast
     quality = ((fast > _NOISY_UV**2) & (fast > _NOISY_SHARE * power)) * int(Quality.noisy)
     for fault, found in (
@@ -70,6 +85,23 @@ def measure_seconds(seconds: Tensor, sfreq: float) -> tuple[Tensor, Tensor]:
     ):
         quality = quality.masked_fill(found, fault)
     return quality, powers[..., :3]
+
+
+def name_artefacts(
+    quality: np.ndarray, end_s: np.ndarray, length_s: float, artefacts: np.ndarray, sfreq: float
+) -> np.ndarray:
+    """Windows' `quality` (..., n), with `artefact` for those that miss samples because the user marked them.
+
+    A recording gives NaN for its `artefacts`, (n, 2) in samples at `sfreq`, so that no filter carries them on.
+    """
+    if not len(artefacts):
+        return quality
+    # Whole seconds are judged.
+    begins_s = np.sort(artefacts[:, 0] // sfreq)
+    ends_s = np.sort((artefacts[:, 1] - 1) // sfreq + 1)
+    n_begun = np.searchsorted(begins_s, end_s - 1e-6)
+    n_ended = np.searchsorted(ends_s, end_s - length_s + 1e-6)
+    return np.where((quality == Quality.missing) & (n_begun > n_ended), Quality.artefact, quality)
 
 
 def sample_seconds(recording: Recording, count: int, until_s: float | None = None) -> Tensor:
@@ -90,10 +122,13 @@ def bad_electrodes(recording: Recording, until_s: float | None = None) -> dict[s
     size = F.band_powers(seconds, recording.sfreq, ((4.0, 45.0),))[..., 0].sqrt().nanmedian(-1).values
     ratio = size / size.nanmedian()
     found = {}
-    for name, own, relative in zip(recording.ch_names, quality, ratio):
-        faults = own[(quality == 0).any(0)]  # seconds that are bad everywhere say nothing of one electrode
+    for name, verdicts, relative in zip(recording.ch_names, quality, ratio):
+        # Seconds that are bad everywhere say nothing of one electrode.
+        faults = verdicts[(quality == 0).any(0)]
         if (faults > 0).sum() > len(faults) / 2:
             found[name] = Quality(int(faults[faults > 0].mode().values)).name
         elif len(ratio) >= 4 and not 0.08 < relative < 6:
             found[name] = "far larger than the others" if relative > 1 else "far smaller than the others"
-    return marked if len(found | marked) == len(recording.ch_names) else found | marked
+    if len(found | marked) == len(recording.ch_names):
+        return marked
+    return found | marked

@@ -1,5 +1,6 @@
 """Everything between raw EEG and a model's inputs, as plain values."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,8 +10,20 @@ from doa_torch import nn
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
 from doa_torch.pipeline.quality import Quality
 from doa_torch.pipeline.specs import Spec
+from doa_torch.pipeline.stage import Stage
 
-_LINE_SPAN_S = 8  # long enough to tell a line from the alpha rhythm
+
+def _require_smoothing(block: Any) -> None:
+    if not isinstance(block, dict):
+        raise InputError(
+            f"windows.smoothing must be a number, or a list such as [{{mean: 10}}]; got {block!r}."
+        )
+    for key, value in block.items():
+        require_choice("each key in windows.smoothing", key, ("median", "mean", "spread"))
+        if key == "spread":
+            require_integer("windows.smoothing", int(value), 0, 10_000)
+        else:
+            require_integer("windows.smoothing", value, 1, 10_000)
 
 
 @dataclass(frozen=True)
@@ -24,9 +37,8 @@ class Recipe:
     smoothing: list[dict[str, Any]] = field(default_factory=lambda: [{}])
     reject: list[str] = field(default_factory=list)
     tolerance: float = 0.0
-    screen: bool = False  # the depth index's further checks
     context: int | None = None  # how many windows a row of inputs holds; None for one, without that axis
-    robust: bool = False  # whether steady lines are removed, and the model has learnt the faults of a theatre
+    stages: Sequence[Stage] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         require_positive("sfreq", self.sfreq, 100_000)
@@ -43,18 +55,7 @@ class Recipe:
         for word in self.reject:
             require_choice("each of windows.reject", word, [quality.name for quality in Quality][1:])
         for block in self.smoothing:
-            if not isinstance(block, dict):
-                raise InputError(
-                    f"windows.smoothing must be a number, or a list such as [{{mean: 10}}]; got {block!r}."
-                )
-            for key, value in block.items():
-                require_choice("each key in windows.smoothing", key, ("median", "mean", "spread"))
-                require_integer(
-                    "windows.smoothing",
-                    int(value) if key == "spread" else value,
-                    int(key != "spread"),
-                    10_000,
-                )
+            _require_smoothing(block)
 
     def band_filters(self) -> list[nn.BandFilter]:
         passed = {key: value for key, value in self.filter.items() if key != "remove"}
@@ -74,9 +75,18 @@ class Recipe:
         return round(self.length_s * self.sfreq)
 
     @property
+    def past_s(self) -> float:
+        """How much EEG the stages need, up to a window's end."""
+        return max((stage.past_s for stage in self.stages), default=0)
+
+    @property
     def span(self) -> int:
-        """A window with the samples before it that its steady lines are found in."""
-        return max(self.size, round(_LINE_SPAN_S * self.sfreq)) if self.robust else self.size
+        """The samples of a window, with those before it that the stages need."""
+        return max(self.size, round(self.past_s * self.sfreq))
+
+    @property
+    def continuous(self) -> bool:
+        return any(stage.continuous for stage in self.stages)
 
     @property
     def step(self) -> int:
@@ -95,22 +105,28 @@ class Recipe:
     def reach_s(self) -> float:
         """Rows less than this apart share EEG."""
         n_past = self.n_past + (self.context or 1) - 1
-        return max(self.length_s, _LINE_SPAN_S * self.robust) + (n_past + bool(n_past)) * self.step_s
+        return max(self.length_s, self.past_s) + (n_past + bool(n_past)) * self.step_s
 
     @property
     def first_end(self) -> int:
-        """The sample at which the first window ends. A screened index has a row from the start."""
-        return self.step if self.screen else self.size
+        """The sample at which the first window ends."""
+        return self.step if self.continuous else self.size
 
     def window_ends(self, start: int, stop: int) -> np.ndarray:
         """The sample at which each of the windows `start` to `stop` ends."""
         return np.arange(start, stop) * self.step + self.first_end
 
+    def end_s(self, windows: np.ndarray) -> np.ndarray:
+        """When the windows with these numbers end."""
+        return (windows * self.step + self.first_end) / self.sfreq
+
     def times(self, n_windows: int) -> np.ndarray:
-        """The same in seconds, from the first window on."""
-        return self.window_ends(0, n_windows) / self.sfreq
+        """When each of the first `n_windows` ends, in seconds."""
+        return self.end_s(np.arange(n_windows))
 
 
 def smoothing_blocks(smoothing: Any) -> list[dict[str, Any]]:
     """A number stands for a trailing mean of so many windows."""
-    return list(smoothing) if isinstance(smoothing, list | tuple) and smoothing else [{"mean": smoothing}]
+    if isinstance(smoothing, list | tuple) and smoothing:
+        return list(smoothing)
+    return [{"mean": smoothing}]

@@ -9,6 +9,11 @@ _STRAY_MARGIN = 1.0  # standard deviations beyond anything seen in training
 _NAMES = ("mean", "gain", "low", "high")
 
 
+def _pooled_axes(inputs: Tensor) -> tuple[int, ...]:
+    """All axes but that of the features or channels."""
+    return (0,) if inputs.ndim == 2 else (0, 2)
+
+
 class Scaler(nn.Module):
     """Standardise each feature, or each channel of raw windows. What is missing takes the training mean.
 
@@ -36,24 +41,38 @@ class Scaler(nn.Module):
         super()._load_from_state_dict(state, prefix, *args)
 
     def fit(self, inputs: Tensor, scaling: str = "each") -> Self:
-        """From (n, n_features) or (n, n_chans, n_times). With `scaling="shared"` all get one gain."""
-        axes, shape = (0, (-1,)) if inputs.ndim == 2 else ((0, 2), (-1, 1))
+        """Learn the scale of the training data.
+
+        Args:
+            inputs: (n, n_features) or (n, n_chans, n_times).
+            scaling: "each" gives each its own gain, "shared" gives all one, and "none" leaves them as they are.
+        """
+        axes = _pooled_axes(inputs)
+        shape = (-1,) if inputs.ndim == 2 else (-1, 1)
         mean = inputs.nanmean(axes).view(shape)
         variance = (inputs - mean).square().nanmean(axes).view(shape)
         spread = (variance.nanmean() if scaling == "shared" else variance).sqrt()
-        self.mean, self.gain = mean.nan_to_num(), torch.where(variance > 1e-12, 1 / spread, 0)
+        self.mean = mean.nan_to_num()
+        self.gain = torch.where(variance > 1e-12, 1 / spread, 0)
+        if scaling == "none":
+            self.mean = torch.zeros_like(mean)
+            self.gain = torch.ones_like(mean)
         return self.fit_bounds(inputs)
 
     def fit_bounds(self, inputs: Tensor) -> Self:
-        scaled, axes = self(inputs), 0 if inputs.ndim == 2 else (0, 2)
-        self.low, self.high = scaled.amin(axes).view_as(self.mean), scaled.amax(axes).view_as(self.mean)
+        scaled = self(inputs)
+        axes = _pooled_axes(inputs)
+        self.low = scaled.amin(axes).view_as(self.mean)
+        self.high = scaled.amax(axes).view_as(self.mean)
         return self
+
+    def _first(self, name: str, n_features: int) -> Tensor:
+        values = getattr(self, name)
+        return values[:n_features] if values.ndim == 1 else values
 
     def forward(self, inputs: Tensor, bounded: bool = False) -> Tensor:
         """`bounded` keeps the result within what training has seen. `inputs` may hold only the first features."""
-        mean, gain, low, high = self.mean, self.gain, self.low, self.high
-        if mean.ndim == 1 and inputs.shape[-1] < len(mean):
-            mean, gain, low, high = (values[: inputs.shape[-1]] for values in (mean, gain, low, high))
+        mean, gain, low, high = (self._first(name, inputs.shape[-1]) for name in _NAMES)
         scaled = (inputs - mean).mul_(gain).nan_to_num_(0, 0, 0)
         return scaled.clamp(low, high) if bounded else scaled
 

@@ -18,11 +18,13 @@ class Smoother:
 
     def __init__(self, recipe: Recipe, n_blocks: int = 0) -> None:
         """`n_blocks` keeps only the recipe's first blocks."""
-        recipe = replace(recipe, smoothing=recipe.smoothing[:n_blocks]) if n_blocks else recipe
+        if n_blocks:
+            recipe = replace(recipe, smoothing=recipe.smoothing[:n_blocks])
         self.n_past = recipe.n_past
         self.recipe = recipe
         self.blocks = [
-            (b.get("median", 1), b.get("mean", 1), bool(b.get("spread"))) for b in recipe.smoothing
+            (block.get("median", 1), block.get("mean", 1), bool(block.get("spread")))
+            for block in recipe.smoothing
         ]
         self.past: Tensor | None = None
         self.last: Tensor | None = None
@@ -35,7 +37,8 @@ class Smoother:
         if not n_new:
             return torch.cat([values] * len(self.blocks), -1)
         rows = values.masked_fill(faulty[..., None], torch.nan)
-        rows = rows if self.past is None else torch.cat([self.past, rows], -2)
+        if self.past is not None:
+            rows = torch.cat([self.past, rows], -2)
         self.past = rows[..., max(0, rows.shape[-2] - self.n_past) :, :].clone()
         if self.last is None:
             self.last = rows.new_full((*rows.shape[:-2], 1, len(self.blocks) * rows.shape[-1]), torch.nan)
@@ -44,14 +47,12 @@ class Smoother:
         return smoothed
 
     def _bridged(self, rows: Tensor, faulty: Tensor) -> Tensor:
-        before = (
-            rows.new_full((*rows.shape[:-2], 1, rows.shape[-1]), torch.nan)
-            if self.last is None
-            else self.last
-        )
-        joined = torch.cat([before, rows], -2)
+        if self.last is None:
+            self.last = rows.new_full((*rows.shape[:-2], 1, rows.shape[-1]), torch.nan)
+        joined = torch.cat([self.last, rows], -2)
         held = joined.gather(-2, latest_places(~faulty)[..., None].expand(rows.shape))
-        self.last = held[..., -1:, :].clone() if rows.shape[-2] else before
+        if rows.shape[-2]:
+            self.last = held[..., -1:, :].clone()
         return held
 
 
@@ -59,7 +60,8 @@ class Context:
     """Each row with those before it, oldest first. The first clean window stands in for any earlier ones."""
 
     def __init__(self, length: int, n_axes: int) -> None:
-        self.length, self.n_axes = length, n_axes
+        self.length = length
+        self.n_axes = n_axes
         self.past: Tensor | None = None
 
     def __call__(self, inputs: Tensor) -> Tensor:
@@ -71,9 +73,8 @@ class Context:
         joined = torch.cat([self.past, rows], -2)
         self.past = joined[..., n_rows:, :].clone()
         first_clean = joined.isnan().all(-1).sum(-1)[..., None, None]  # faults are bridged from then on
-        places = torch.arange(n_rows, device=rows.device)[:, None] + torch.arange(
-            self.length, device=rows.device
-        )
+        starts = torch.arange(n_rows, device=rows.device)[:, None]
+        places = starts + torch.arange(self.length, device=rows.device)
         places = torch.maximum(places, first_clean).minimum(places[:, -1:]).flatten(-2)
         gathered = joined.gather(-2, places[..., None].expand(*places.shape, width))
         return gathered.view(*rows.shape[:-1], self.length, *inputs.shape[-self.n_axes :])

@@ -1,32 +1,22 @@
 """A pipeline running along one signal, or a batch of them: the one way from raw EEG to a model's inputs."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from doa_torch.functional.lines import remove_lines
-from doa_torch.functional.spectral import edge_of
-from doa_torch.functional.spectrum import Spectrum, spectrum
-from doa_torch.functional.windowing import hold_last, trailing_mean
 from doa_torch.pipeline.frontend import Frontend
 from doa_torch.pipeline.montage import Montage
 from doa_torch.pipeline.pipeline import Pipeline
-from doa_torch.pipeline.quality import Quality
-from doa_torch.pipeline.screen import Screen, Sign
+from doa_torch.pipeline.recipe import Recipe
 from doa_torch.pipeline.smoothing import Context, Smoother
+from doa_torch.pipeline.stage import Stage, Windows
 
 _VALUES_AT_ONCE = 2**21  # samples over all channels, or values over all rows
-_LOWEST_LINE_HZ = 2.5  # below this, slow waves are as steady as a line
-_STRONG_LINE = 0.8  # of a window's RMS, or less, is left without it
-_VERDICT_WINDOWS = 6  # whose judgements are averaged
-_SURELY_NOT, _SURELY_EEG = -1.8, 0.3  # log odds. Between them the last verdict stands
-_EDGE = (0.95, (0.5, 47.0))
-
-Judge = Callable[[Tensor], Tensor]  # rows of inputs -> the log odds that they are EEG at all
 
 
 class Inputs(NamedTuple):
@@ -34,51 +24,44 @@ class Inputs(NamedTuple):
 
     values: Tensor  # (..., n, ...): windows, their features, or a model's inputs
     quality: Tensor  # (..., n)
-    signs: Tensor  # (..., n, len(Sign)), if the recipe screens
+    signs: Tensor  # (..., n, n_signs), from the recipe's stages
     time_s: np.ndarray  # (n,)
 
 
 class History:
-    """From each window's features to a model's inputs. What a `judge` takes for no EEG leaves no trace in them."""
+    """From each window's features to a model's inputs. `n_blocks` keeps only the first blocks of the smoothing."""
 
-    def __init__(self, pipeline: Pipeline, judge: Judge | None = None, n_judged_blocks: int = 0) -> None:
-        recipe, self.judge = pipeline.recipe, judge
-        self.smoother, self.judged = Smoother(recipe), Smoother(recipe, n_judged_blocks)
-        self.contexts = [
-            Context(recipe.context, len(pipeline.window_shape)) if recipe.context else lambda rows: rows
-            for _ in range(2)
-        ]
-        self.odds: Tensor | None = None
-        self.verdict: Tensor | None = None
-
-    def _verdict(self, judge: Judge, measured: Inputs) -> Inputs:
-        values, quality = (
-            self.contexts[1](self.judged.push(measured.values, measured.quality > 0)),
-            measured.quality,
-        )
-        odds = (
-            judge(values.flatten(0, quality.ndim - 1))
-            .view(quality.shape)
-            .detach()
-            .where(quality == Quality.ok, torch.nan)
-        )
-        odds = odds if self.odds is None else torch.cat([self.odds, odds], -1)
-        self.odds = odds[..., -_VERDICT_WINDOWS:]
-        odds = trailing_mean(odds, _VERDICT_WINDOWS)[..., -quality.shape[-1] :]
-        decided = (odds < _SURELY_NOT).double().where((odds < _SURELY_NOT) | (odds > _SURELY_EEG), torch.nan)
-        verdict = hold_last(
-            decided, torch.zeros_like(decided[..., :1]) if self.verdict is None else self.verdict
-        )
-        self.verdict = verdict[..., -1:]
-        judged = (quality == Quality.ok) | (quality == Quality.suppressed)
-        return measured._replace(quality=quality.masked_fill(judged & (verdict > 0), Quality.not_eeg))
+    def __init__(self, pipeline: Pipeline, n_blocks: int = 0) -> None:
+        self.smoother = Smoother(pipeline.recipe, n_blocks)
+        self.context = None
+        if pipeline.recipe.context:
+            self.context = Context(pipeline.recipe.context, len(pipeline.window_shape))
 
     def push(self, measured: Inputs) -> Inputs:
-        if self.judge and len(measured.time_s):
-            measured = self._verdict(self.judge, measured)
-        return measured._replace(
-            values=self.contexts[0](self.smoother.push(measured.values, measured.quality > 0))
-        )
+        values = self.smoother.push(measured.values, measured.quality > 0)
+        if self.context:
+            values = self.context(values)
+        return measured._replace(values=values)
+
+
+class _RunningStage:
+    def __init__(self, stage: Stage, recipe: Recipe, sfreq: float) -> None:
+        self.step = stage.start(recipe.sfreq)
+        self.n_signs = stage.n_signs
+        self.frontend = None
+        if stage.own_filter is not None:
+            seen = replace(recipe, filter=stage.own_filter)
+            self.frontend = Frontend(seen, seen.band_filters(), sfreq)
+
+    def push(self, windows: Windows, regions: Tensor, last: bool) -> Windows:
+        seen = self.frontend.push(regions, last) if self.frontend else windows
+        if not len(windows.time_s):
+            n_signs = windows.signs.shape[-1] + self.n_signs
+            return windows._replace(signs=windows.signs.new_zeros(*windows.quality.shape, n_signs))
+        if not self.frontend:
+            return self.step(windows)
+        judged = self.step(seen._replace(quality=seen.quality.maximum(windows.quality), signs=windows.signs))
+        return windows._replace(quality=judged.quality, signs=judged.signs)
 
 
 class Stream:
@@ -90,10 +73,12 @@ class Stream:
     def __init__(
         self, pipeline: Pipeline, sfreq: float, montage: Montage | None = None, measures: bool = True
     ) -> None:
-        recipe = self.recipe = pipeline.recipe
-        self.pipeline, self.montage, self.measures = pipeline, montage, measures
-        self.frontend = Frontend(recipe, list(pipeline.filters), sfreq)  # type: ignore[arg-type]
-        self.screen = Screen(recipe.sfreq, recipe.robust) if recipe.screen else None
+        self.recipe = pipeline.recipe
+        self.pipeline = pipeline
+        self.montage = montage
+        self.measures = measures
+        self.frontend = Frontend(self.recipe, list(pipeline.filters), sfreq)  # type: ignore[arg-type]
+        self.stages = [_RunningStage(stage, self.recipe, sfreq) for stage in self.recipe.stages]
 
     def piece_size(self, n_chans: int) -> int:
         """How many samples to push at once."""
@@ -114,32 +99,20 @@ class Stream:
 
     def push(self, chunk: Tensor, last: bool = False) -> Inputs:
         """Take the next (..., n_chans, n_times) in microvolts. `last` ends the signal."""
-        recipe, chunk = self.recipe, chunk.float().nan_to_num(torch.nan, torch.nan, torch.nan)
-        spans, quality, raw_powers, time_s = self.frontend.push(
-            self.montage.average(chunk) if self.montage else chunk, last
-        )
-        windows = recorded = spans[..., -recipe.size :]
-        signs, shared = spans.new_zeros(*quality.shape, len(Sign)), None
-        if recipe.robust and len(time_s):
-            windows = remove_lines(spans, recipe.size, recipe.sfreq, _LOWEST_LINE_HZ)
-            # After the start or a gap, a span begins in silence, and much of a strong line would stay.
-            left, whole = (
-                torch.linalg.vector_norm(one[..., 0, :].detach(), dim=-1) for one in (windows, recorded)
-            )
-            unsettled = (spans[..., 0, 0] == 0) & (left < _STRONG_LINE * whole) & (quality == Quality.ok)
-            quality = quality.masked_fill(unsettled, Quality.settling)
-        if self.screen and len(time_s):
-            shared = spectrum(windows.detach(), recipe.sfreq, torch.float64)
-            first = Spectrum(shared.power[..., 0, :], shared.width)
-            quality, suppressed, dull = self.screen.push(
-                windows[..., 0, :].detach(), first, raw_powers[..., :2], quality
-            )
-            edge = edge_of(
-                spectrum(recorded[..., 0, :].detach(), recipe.sfreq) if recipe.robust else first, *_EDGE
-            )
-            signs = torch.stack([suppressed, dull.float(), raw_powers[..., 2], edge.float()], -1)
-        if windows.requires_grad or (self.montage and self.montage.absent is not None):
-            shared = None
-        windows = self.montage.with_absent(windows) if self.montage else windows
-        values = self.pipeline(windows, shared) if self.measures and self.pipeline.layers else windows.float()
-        return Inputs(values, quality, signs, time_s)
+        regions = chunk.float().nan_to_num(torch.nan, torch.nan, torch.nan)
+        if self.montage:
+            regions = self.montage.average(regions)
+        windows = self.frontend.push(regions, last)
+        for stage in self.stages:
+            windows = stage.push(windows, regions, last)
+        return Inputs(self._values(windows), windows.quality, windows.signs, windows.time_s)
+
+    def _values(self, windows: Windows) -> Tensor:
+        signal = windows.signal
+        if self.montage:
+            signal = self.montage.with_absent(signal)
+        if not (self.measures and self.pipeline.layers):
+            return signal.float()
+        # A stage's spectrum passes no gradient, and lacks the absent regions.
+        is_reusable = signal is windows.signal and not signal.requires_grad
+        return self.pipeline(signal, windows.spectrum if is_reusable else None)

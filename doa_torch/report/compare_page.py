@@ -7,7 +7,6 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from doa_torch.evaluation.headlines import HEADLINES, axis_name, headline_table, with_interval
-from doa_torch.evaluation.paired import each_patient
 from doa_torch.report.drawing import COLOURS, GREY, literal, panels
 from doa_torch.report.page import write_page
 from doa_torch.report.section import Section
@@ -23,22 +22,20 @@ def differences_table(paired: pd.DataFrame) -> pd.DataFrame:
             "run": paired.run,
             "protocol": paired.protocol,
             "subjects": paired.n_subjects,
+            "rows": paired.compared_on,
             "difference": [
                 with_interval(*row) for row in zip(paired.difference, paired.ci_low, paired.ci_high)
             ],
-            "p": [f"{p:.2g}" if p == p else "" for p in paired.p_value],
+            "p": ["" if pd.isna(p) else f"{p:.2g}" for p in paired.p_value],
         }
     )
 
 
-def _figure(runs: Mapping[str, pd.DataFrame], first: pd.DataFrame) -> Figure:
+def _figure(first: pd.DataFrame) -> Figure:
     figure, axes = panels(len(first), 2, 3.6)
     for axis, row in zip(axes, first.itertuples()):
-        one, other = each_patient(runs[row.reference], row.task, row.reference_protocol, row.metric).align(
-            each_patient(runs[row.run], row.task, row.protocol, row.metric), "inner"
-        )
-        axis.plot(one, other, "o", color=COLOURS[0], alpha=0.7)
-        span = min(one.min(), other.min()), max(one.max(), other.max())
+        axis.plot(*row.values, "o", color=COLOURS[0], alpha=0.7)
+        span = row.values.min(), row.values.max()
         axis.plot(span, span, ":", color=GREY)
         axis.set(xlabel=literal(row.reference, 40), ylabel=literal(row.run, 40))
         axis.set_title(f"{literal(row.task)}, {row.protocol}\n{axis_name(row.metric)}", fontsize=10)
@@ -58,6 +55,9 @@ def write_compare_page(
         [metrics.assign(protocol=name + ", " + metrics.protocol) for name, metrics in runs.items()]
     )
     first = paired[paired.metric == paired.task.map(lambda task: HEADLINES[kinds[task]][0])].head(_MAX_PANELS)
+    differences = Section("What differs", "Their configs are the same.")
+    if len(settings):
+        differences = Section("What differs", tables={"settings": settings})
     sections = [
         Section(
             "Scores",
@@ -67,15 +67,12 @@ def write_compare_page(
         Section(
             "Paired differences",
             f"Each run less {next(iter(runs))}, as the mean over the subjects that both have scored. p is "
-            "from Wilcoxon's "
-            "signed-rank test, and is not corrected for the number of rows. Each dot is a subject.",
-            {"paired": _figure(runs, first)} if len(first) else {},
+            "from Wilcoxon's signed-rank test, and is not corrected for the number of rows. Each dot is a subject.",
+            {"paired": _figure(first)} if len(first) else {},
             {"differences": differences_table(paired)},
         ),
         *statistics,
-        Section("What differs", tables={"settings": settings})
-        if len(settings)
-        else Section("What differs", "Their configs are the same."),
+        differences,
     ]
     simulated = any(metrics.simulated.any() for metrics in runs.values())
     write_page(path, "Runs side by side", facts, sections, simulated=simulated, save_parts=False)

@@ -1,5 +1,6 @@
 """What all figures share."""
 
+import math
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from doa_torch.monitor.outputs import Classes, Output
+from doa_torch.targets.outputs import Classes, Output
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -19,7 +20,9 @@ GREY = "#666666"
 def literal(text: object, limit: int = 28) -> str:
     """A user's name for something, kept from being read as mathtext."""
     plain = re.sub(r"[\x00-\x1f]", " ", str(text))
-    return (plain if len(plain) <= limit else f"{plain[: limit - 1]}…").replace("$", r"\$")
+    if len(plain) > limit:
+        plain = f"{plain[: limit - 1]}…"
+    return plain.replace("$", r"\$")
 
 
 def grid(
@@ -54,7 +57,7 @@ def legend_above(figure: Figure) -> None:
             found.values(),
             found,
             loc="outside upper center",
-            ncols=min(7, len(found)),
+            ncols=len(found) if len(found) <= 5 else math.ceil(len(found) / 2),
             frameon=False,
             fontsize=9,
         )
@@ -106,7 +109,7 @@ def scale_for(axis: Axes, output: Output) -> None:
     """Name and span the y axis for what a model gives."""
     axis.set_ylabel(literal(output.drawn))
     if limits := output.limits:
-        margin = 0 if output.screened else 0.08 * (limits[1] - limits[0] or 1)
+        margin = 0 if output.continuous else 0.08 * (limits[1] - limits[0] or 1)
         axis.set_ylim(limits[0] - margin, limits[1] + margin)
     if isinstance(output, Classes) and output.drawn == output.column and len(output.classes) <= 12:
         axis.set_yticks(output.codes, [literal(name, 14) for name in output.class_names])

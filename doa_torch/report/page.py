@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from jinja2 import Environment
@@ -34,11 +35,24 @@ def _mark_as_simulated(figure: Figure) -> None:
     figure.text(0.995, 0.005, "simulated EEG", ha="right", va="bottom", fontsize=8, color="#A04000")
 
 
+def _shown(cell: Any) -> str:
+    if pd.isna(cell):
+        return ""
+    if isinstance(cell, float):
+        return f"{cell:.3f}"
+    return str(cell)
+
+
 def _cells(table: pd.DataFrame) -> list[list[str]]:
-    return [
-        ["" if pd.isna(cell) else f"{cell:.3f}" if isinstance(cell, float) else str(cell) for cell in row]
-        for row in table.head(_MAX_ROWS).itertuples(index=False)
-    ]
+    return [list(map(_shown, row)) for row in table.head(_MAX_ROWS).itertuples(index=False)]
+
+
+def _save_figure(folder: Path, name: str, figure: Figure, png: bytes) -> list[str]:
+    files = {f"figures/{name}.png": png, f"figures/{name}.pdf": _rendered(figure, "pdf")}
+    for file, content in files.items():
+        with atomic(folder / file) as scratch:
+            scratch.write_bytes(content)
+    return list(files)
 
 
 def write_page(
@@ -51,20 +65,20 @@ def write_page(
     save_parts: bool = True,
 ) -> list[str]:
     """Returns the files that were saved beside the page."""
-    images, files = {}, []
+    images = {}
+    files = []
     for section in sections:
         for name, figure in section.figures.items():
             if simulated:
                 _mark_as_simulated(figure)
             png = _rendered(figure, "png")
             images[name] = base64.b64encode(png).decode(), round(figure.get_figwidth() * 100)
-            for kind in ("png", "pdf") if save_parts else ():
-                files.append(f"figures/{name}.{kind}")
-                with atomic(path.parent / files[-1]) as scratch:
-                    scratch.write_bytes(png if kind == "png" else _rendered(figure, kind))
-        for name, table in section.tables.items() if save_parts and section.saves_tables else ():
-            files.append(f"{name}.csv")
-            write_csv(path.parent / files[-1], table.round(6).assign(simulated=simulated))
+            if save_parts:
+                files += _save_figure(path.parent, name, figure, png)
+        if save_parts and section.saves_tables:
+            for name, table in section.tables.items():
+                files.append(f"{name}.csv")
+                write_csv(path.parent / files[-1], table.round(6).assign(simulated=simulated))
     template = Environment(autoescape=True).from_string(
         Path(__file__).with_name("page.html").read_text("utf-8")
     )

@@ -9,12 +9,14 @@ from matplotlib.figure import Figure
 
 from doa_torch.io.labels import trusted_bis
 from doa_torch.io.recording import Recording
-from doa_torch.monitor.outputs import Output
 from doa_torch.monitor.readings import spells
 from doa_torch.monitor.traces import DECIBELS, SPECTRUM_S, TOP_HZ, density_db
 from doa_torch.report.drawing import COLOURS, GREY, grid, legend_above, literal, scale_for
+from doa_torch.targets.outputs import Kind, Output
 
-_MAX_COLUMNS, _MAX_NAMED, _MAX_MARKS = 1200, 12, 200
+_MAX_COLUMNS = 1200
+_MAX_NAMED = 12
+_MAX_MARKS = 200
 _ALARMS: dict[str, dict[str, Any]] = {
     "alarm": {"label": "waking alarm", "facecolor": (COLOURS[1], 0.35)},
     "technical_alarm": {
@@ -34,17 +36,36 @@ def _spans(table: pd.DataFrame, rows: pd.Series) -> list[tuple[float, float]]:
 
 
 def _draw_readings(axis: Axes, recording: Recording, table: pd.DataFrame, output: Output) -> None:
-    values, codes = (
-        table[output.drawn],
-        dict(zip(getattr(output, "classes", ()), getattr(output, "codes", ()))),
-    )
-    if output.screened:
+    values = table[output.drawn]
+    if output.kind is Kind.depth_index:
         axis.axhspan(40, 60, color=COLOURS[2], alpha=0.13, linewidth=0, label="40-60")
         if bis := trusted_bis(recording.tracks):
             axis.plot(bis.time_s / 60, bis.values, color="#999999", linewidth=2, label="BIS")
     style = ".-" if len(table) < 300 else "-"
-    values = values if values.dtype.kind == "f" else values.map(codes)
+    if values.dtype.kind != "f":  # classes that are words
+        codes = dict(zip(getattr(output, "classes", ()), getattr(output, "codes", ())))
+        values = values.map(codes)
     axis.plot(table.time_s / 60, values, style, linewidth=1.1, markersize=3, label=literal(output.drawn))
+    if output.kind is Kind.depth_index:
+        axis.plot(
+            table.time_s / 60,
+            100 * table.p_conscious,
+            color=COLOURS[3],
+            linewidth=0.7,
+            alpha=0.8,
+            label="p_conscious (%)",
+            zorder=1,
+        )
+    if ruled := [(start / 60, (end - start) / 60) for start, end in table.attrs.get("by_rule", ())]:
+        axis.broken_barh(
+            ruled,
+            (0, 1),
+            transform=axis.get_xaxis_transform(),
+            linewidth=0,
+            color=GREY,
+            alpha=0.25,
+            label="set by a rule",
+        )
     for column, look in _ALARMS.items():
         if table[column].any():
             spans = _spans(table, table[column] > 0)
@@ -88,12 +109,11 @@ def readings_figure(
     _draw_spectra(spectra, recording, channel, table)
     suppression.plot(table.time_s / 60, 100 * table.sr, color="black", linewidth=1)
     suppression.set(ylabel="suppres-\nsion (%)", ylim=(-5, 105))
-    muscle.plot(table.time_s / 60, table.emg, color="black", linewidth=0.5)
+    muscle.plot(table.time_s / 60, table.emg.clip(-14, 34), color="black", linewidth=0.5)
     muscle.set(ylabel="muscle\n(dB)", ylim=(-15, 35))
     _draw_quality(quality, table, words)
-    for number, (name, time_s) in enumerate(
-        [mark for mark in marks if 0 <= mark[1] <= recording.duration_s][:_MAX_MARKS]
-    ):
+    within = [(name, time_s) for name, time_s in marks if 0 <= time_s <= recording.duration_s]
+    for number, (name, time_s) in enumerate(within[:_MAX_MARKS]):
         for axis in axes.flat:
             axis.axvline(time_s / 60, color=GREY, linestyle="--", linewidth=0.8)
         if number < _MAX_NAMED:

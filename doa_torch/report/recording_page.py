@@ -7,8 +7,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from doa_torch.datamodules.targets.base import LabelSettings
-from doa_torch.datamodules.targets.marker import markers_of
 from doa_torch.errors import notices_to
 from doa_torch.io.labels import Vocabulary, collect_labels
 from doa_torch.io.recording import Recording
@@ -20,8 +18,16 @@ from doa_torch.report.drawing import panels
 from doa_torch.report.page import write_page
 from doa_torch.report.readings_figure import readings_figure
 from doa_torch.report.section import Section
+from doa_torch.targets.base import LabelSettings
+from doa_torch.targets.marker import markers_of
+from doa_torch.targets.outputs import Kind
 
 _MAX_ALARMS = 60  # of each kind, whose EEG is drawn
+_LEGEND = (
+    "p_conscious is the model's probability that the patient is conscious. Where the index is set by a rule, it was "
+    "raised for signs of waking, or lowered for their absence or for burst suppression. Shares of time are of the "
+    "whole recording."
+)
 _PHASES = {
     (None, "induction"): "before induction",
     ("induction", "recovery"): "maintenance",
@@ -67,43 +73,40 @@ def _strips(recording: Recording, channel: int, moments: list[tuple[str, float]]
 
 
 def _alarms(recording: Recording, channel: int, table: pd.DataFrame) -> list[Section]:
-    moments, text = [], f"The {TRACE_S} s up to each onset."
+    moments = []
+    text = f"The {TRACE_S} s up to each onset."
     for column, name in (("alarm", "waking alarm"), ("technical_alarm", "technical alarm")):
         onsets = table.time_s.to_numpy()[spells(table[column] > 0)[0]]
         moments += [(name, time_s) for time_s in onsets[:_MAX_ALARMS]]
-        text += f" Only the first {_MAX_ALARMS} of {len(onsets)} {name}s are drawn." * (
-            len(onsets) > _MAX_ALARMS
-        )
+        if len(onsets) > _MAX_ALARMS:
+            text += f" Only the first {_MAX_ALARMS} of {len(onsets)} {name}s are drawn."
     moments.sort(key=lambda moment: moment[1])
-    return (
-        [Section("Raw EEG at each alarm", text, {"alarms": _strips(recording, channel, moments)})]
-        if moments
-        else []
-    )
+    if not moments:
+        return []
+    return [Section("Raw EEG at each alarm", text, {"alarms": _strips(recording, channel, moments)})]
 
 
 def write_recording_page(path: Path, recording: Recording, table: pd.DataFrame, model: Model) -> None:
     with notices_to(lambda _: None):
         channels = monitor_of(model, recording).channels
-    channel, labels = (
-        recording.ch_names.index(channels[0]),
-        collect_labels(recording, Vocabulary.of(None, None)),
-    )
+    channel = recording.ch_names.index(channels[0])
+    labels = collect_labels(recording, Vocabulary.of(None, None))
     markers = markers_of(labels, LabelSettings())
     facts = [
         f"{recording.duration_s / 60:.1f} minutes at {recording.sfreq:g} Hz, from {', '.join(channels)}."
     ]
-    facts += ["The index learnt from BIS, and inherits its faults."] * model.output.screened
-    facts += ["The markers are derived from BIS."] * bool(
-        markers and not labels.markers and not labels.intervals
-    )
-    facts += [
-        "The model was trained on simulated EEG, so it says nothing about a real patient."
-    ] * model.simulated
+    if model.output.kind is Kind.depth_index:
+        facts.append("The index learnt from BIS, and inherits its faults.")
+    if markers and not labels.markers and not labels.intervals:
+        facts.append("The markers are derived from BIS.")
+    if model.simulated:
+        facts.append("The model was trained on simulated EEG, so it says nothing about a real patient.")
     marks = [*markers.items(), *((event.text, event.onset_s) for event in labels.events)]
     sections = [
         Section(
-            "Over time", figures={"readings": readings_figure(recording, channel, table, model.output, marks)}
+            "Over time",
+            _LEGEND if model.output.kind is Kind.depth_index else "",
+            figures={"readings": readings_figure(recording, channel, table, model.output.lead, marks)},
         ),
         Section("Summary", code="\n".join(summary(table, model.output))),
         Section(

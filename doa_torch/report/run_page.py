@@ -1,22 +1,26 @@
 """A run's report.html."""
 
 import json
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from doa_torch.evaluation.headlines import HEADLINES, headline_table
-from doa_torch.evaluation.results import Outcome, Results
-from doa_torch.monitor.outputs import Classes, Consciousness, Value
+from doa_torch.evaluation.assessment import Assessment, added_metrics, metrics_of
+from doa_torch.evaluation.headlines import few_patients_caveat, headline_table
+from doa_torch.evaluation.paired import each_patient
+from doa_torch.pipeline.recipe import Recipe
 from doa_torch.report import score_figures as draw
-from doa_torch.report.course_figure import course_figure, shown_cases
+from doa_torch.report.course_figure import course_figures
 from doa_torch.report.page import write_page
 from doa_torch.report.section import Section
 from doa_torch.report.statistics import Scored, statistics
 from doa_torch.storage import flattened
+from doa_torch.targets.outputs import Classes, Consciousness, Kind, Value
 
+_OF_STATES = ("unconscious_over_60", "unconscious_coverage", "awake_under_60", "awake_coverage")
 _BASELINES = {
     "baseline_chance": "chance (balanced accuracy)",
     "baseline_majority": "majority class (accuracy)",
@@ -25,182 +29,173 @@ _BASELINES = {
 }
 
 
-def _facts(results: Results, provenance: dict[str, Any]) -> list[str]:
-    cohort, recipe, model = results.cohort, results.recipe, results.training.settings
-    hours = sum(survey.duration_s for survey in cohort.surveys) / 3600
-    edges = recipe.filter.get("low"), recipe.filter.get("high")
-    band = (
-        f"filtered to {edges[0] or 0:g}-{min(edges[1] or recipe.sfreq, recipe.sfreq / 2):g} Hz"
-        if any(edges)
-        else "with no band filter"
-    )
-    kept = f", of which the best {model.keep:.0%} vote" if model.keep < 1 else ""
-    start = (
-        f", from the pretrained model {Path(str(source)).name}"
-        if (source := provenance["config"]["pretrained"])
-        else ""
-    )
-    sources = "; ".join(f"{task} from {' and '.join(found)}" for task, found in provenance["labels"].items())
-    bis = not cohort.data.simulated and any("BIS" in found for found in provenance["labels"].values())
-    bis_caveat = "BIS is a monitor's output, and not a patient's response." * bis
-    return [
-        f"Data: {len(cohort.subjects)} subjects in {len(cohort.cases)} recordings, {hours:,.1f} hours. "
-        f"{cohort.data.credit}",
+def _inputs(recipe: Recipe) -> str:
+    low = recipe.filter.get("low")
+    high = recipe.filter.get("high")
+    band = "with no band filter"
+    if low or high:
+        band = f"filtered to {low or 0:g}-{min(high or recipe.sfreq, recipe.sfreq / 2):g} Hz"
+    return (
         f"Features: {', '.join(recipe.features) or 'raw EEG'} on windows of {recipe.length_s:g} s at "
-        f"{recipe.sfreq:g} Hz, {band}. "
-        f"Regions: {', '.join(recipe.region_names)}.",
-        f"Model: {model.n_members:,} × {model.member['_target_'].rpartition('.')[2]}{kept}{start}.",
-        f"Labels: {sources}. {bis_caveat}",
-        *(f"Warning: {warning}" for warning in results.warnings),
-    ]
+        f"{recipe.sfreq:g} Hz, {band}. Regions: {', '.join(recipe.region_names)}."
+    )
 
 
-def _headline(results: Results) -> Section:
-    meanings = {outcome.protocol: outcome.meaning for outcome in results.outcomes}
+def _facts(assessments: Sequence[Assessment], provenance: dict[str, Any]) -> Iterator[str]:
+    cohort = assessments[0].cohort
+    hours = sum(survey.duration_s for survey in cohort.surveys) / 3600
+    yield (
+        f"Data: {len(cohort.subjects)} subjects in {len(cohort.cases)} recordings, {hours:,.1f} hours. "
+        f"{cohort.data.credit}"
+    )
+    yield from dict.fromkeys(_inputs(part.windows.recipe) for part in assessments if part.windows)
+    methods = "; ".join(dict.fromkeys(part.method for part in assessments))
+    if source := provenance["config"].get("pretrained"):
+        methods += f", from the pretrained model {Path(str(source)).name}"
+    yield f"Model: {methods}."
+    sources = provenance["labels"]
+    labels = (
+        "Labels: " + "; ".join(f"{task} from {' and '.join(found)}" for task, found in sources.items()) + "."
+    )
+    if not cohort.data.simulated and any("BIS" in found for found in sources.values()):
+        labels += " BIS is a monitor's output, and not a patient's response."
+    yield labels
+    yield from (f"Warning: {warning}" for warning in provenance["warnings"])
+
+
+def _headlines(assessments: Sequence[Assessment], kinds: dict[str, str]) -> Iterator[Section]:
+    meanings = {part.protocol: part.meaning for part in assessments}
     text = " ".join(f"{protocol}: {meaning.rstrip('.')}." for protocol, meaning in meanings.items())
     if {"bootstrap", "half_split"} & set(meanings):
         text += (
             " A random split puts windows of one patient, often near copies, on both sides, so it flatters a model. "
             "Only cross_subject tells how it does on someone new."
         )
-    table = headline_table(results.metrics, results.kinds, in_full=True).replace({"metric": _BASELINES})
+    metrics = metrics_of(assessments)
+    table = headline_table(metrics, kinds, in_full=True, added=added_metrics(assessments))
+    table = table.replace({"metric": _BASELINES})
+    text += f" Brackets are 95% intervals from resampling patients. {few_patients_caveat(metrics)}"
+    yield Section("Scores", text, tables={"scores": table}, saves_tables=False)
+    if "group" in metrics:
+        of_groups = metrics[metrics.group != ""]
+        table = headline_table(of_groups.assign(protocol=of_groups.subject, subject=""), kinds)
+        yield Section("Each group", tables={"groups": table}, saves_tables=False)
+
+
+def _scored(part: Assessment) -> Scored:
+    pairs = np.stack([part.predictions.prediction, part.tested.target])
+    name = f"{part.task}, {part.protocol}"
+    return Scored(name, part.output.kind, part.scores, pairs[:, np.isfinite(pairs).all(0)], part.calibration)
+
+
+def _patients(assessments: Sequence[Assessment]) -> Section:
+    columns = {}
+    for part in assessments:
+        for metric in (part.headline, *_OF_STATES):
+            scores = each_patient(part.scores, metric)
+            if len(scores) or metric == part.headline:
+                columns[f"{part.task} {metric}, {part.protocol}"] = scores
+    table = pd.concat(columns, axis=1).rename_axis("subject").reset_index()
+    figures = {"patients": draw.patients_figure(assessments, assessments[0].cohort.subjects)}
     return Section(
-        "Scores",
-        f"{text} Brackets are 95% intervals from resampling patients.",
-        tables={"scores": table},
-        saves_tables=False,
+        "Each patient", "metrics.csv has all their scores.", figures, {"patients": table}, saves_tables=False
     )
 
 
-def _scored(outcome: Outcome) -> Scored:
-    pairs = np.stack([outcome.held_out.predictions.prediction, outcome.tested.target])
-    name = f"{outcome.task}, {outcome.protocol}"
-    return Scored(
-        name, outcome.output.kind, outcome.scores, pairs[:, np.isfinite(pairs).all(0)], outcome.calibration
-    )
+def _has_own_scale(part: Assessment) -> bool:
+    """Whether predictions and labels can be drawn against each other."""
+    is_value = isinstance(part.output, Value) and part.output.kind is not Kind.indicator
+    return is_value and bool(np.isfinite(part.tested.target).any())
 
 
-def _patients(results: Results) -> Section:
-    metrics, subjects = results.metrics.query("subject != ''"), results.cohort.subjects
-    first = metrics[metrics.metric == metrics.task.map(lambda task: HEADLINES[results.kinds[task]][0])]
-    table = first.assign(column=first.task + " " + first.metric + ", " + first.protocol).pivot_table(
-        "value", "subject", "column", sort=False
-    )
-    figures = {"patients": draw.patients_figure(results.outcomes, subjects)}
-    return Section(
-        "Each patient",
-        "metrics.csv has all their scores.",
-        figures,
-        {"patients": table.reset_index()},
-        saves_tables=False,
-    )
-
-
-def _diagnostics(results: Results) -> list[Section]:
-    sections = []
-    if classified := [outcome for outcome in results.outcomes if isinstance(outcome.output, Classes)]:
-        classes = "".join(dict.fromkeys(data._target.legend for data in results.data.values()))
-        sections.append(
-            Section(
-                "Confusion",
-                f"Each row sums to 100%.{classes}",
-                {"confusion": draw.confusion_figure(classified)},
-            )
+def _diagnostics(assessments: Sequence[Assessment]) -> Iterator[Section]:
+    if classified := [part for part in assessments if isinstance(part.output, Classes)]:
+        legends = "".join(dict.fromkeys(part.target.legend for part in classified))
+        yield Section(
+            "Confusion", f"Each row sums to 100%.{legends}", {"confusion": draw.confusion_figure(classified)}
         )
-    if binary := [outcome for outcome in classified if isinstance(outcome.output, Consciousness)]:
-        sections.append(
-            Section(
-                "ROC",
-                "Pooled over patients. Conscious is the positive class.",
-                {"roc": draw.roc_figure(binary)},
-            )
+    if binary := [part for part in classified if isinstance(part.output, Consciousness)]:
+        yield Section(
+            "ROC", "Pooled over patients. Conscious is the positive class.", {"roc": draw.roc_figure(binary)}
         )
-    if valued := [outcome for outcome in results.outcomes if isinstance(outcome.output, Value)]:
-        sections.append(
-            Section("Predictions against labels", figures={"agreement": draw.agreement_figure(valued)})
-        )
-    courses = {
-        f"course_{number}": course_figure(results, case)
-        for number, case in enumerate(shown_cases(results), 1)
-    }
-    protocol = results.strictest(next(iter(results.data))).protocol
-    return [
-        *sections,
-        Section(
-            "Over time",
-            f"The first, middle and last recordings, with their held-out predictions under {protocol}.",
-            courses,
-        ),
-        *_training([outcome for outcome in results.outcomes if outcome.held_out.curves]),
-    ]
+    if valued := [part for part in assessments if _has_own_scale(part)]:
+        yield Section("Predictions against labels", figures={"agreement": draw.agreement_figure(valued)})
+    protocol, courses = course_figures(assessments)
+    text = (
+        f"The first, middle and last recordings, with held-out predictions of their labels under {protocol}."
+    )
+    yield Section("Over time", text, courses)
 
 
-def _training(outcomes: list[Outcome]) -> list[Section]:
-    if not outcomes:
-        return []
+def _training(assessments: Sequence[Assessment]) -> Iterator[Section]:
+    if not (trained := [part for part in assessments if part.curves]):
+        return
     curves = pd.concat(
-        pd.DataFrame(outcome.held_out.curves._asdict())  # type: ignore[union-attr]
-        .add_suffix("_loss")
+        pd.DataFrame({"train_loss": part.curves.train, "val_loss": part.curves.val})
         .reset_index(names="step")
-        .assign(protocol=outcome.protocol, task=outcome.task)
-        for outcome in outcomes
-    ).dropna(subset="train_loss")
-    text, tables = "The mean over splits and members. ", {}
-    if curves.val_loss.notna().any():
+        .assign(protocol=part.protocol, task=part.task)
+        for part in assessments
+        if part.curves
+    ).dropna()
+    text = "The mean over splits and members. "
+    tables = {}
+    if len(curves):
         text += "Validation subjects are drawn from each split's training subjects."
-        tables = {
-            "validation_curves": curves.dropna()[["protocol", "task", "step", "train_loss", "val_loss"]]
-        }
+        tables["validation_curves"] = curves[["protocol", "task", "step", "train_loss", "val_loss"]]
     else:
         text += "Set val=0.2 for validation curves."
-    return [Section("Training", text, {"training": draw.curves_figure(outcomes)}, tables)]
+    yield Section("Training", text, {"training": draw.curves_figure(trained)}, tables)
 
 
-def _left_out(results: Results, provenance: dict[str, Any]) -> Section:
-    cohort = results.cohort
+def _left_out(first: Assessment, provenance: dict[str, Any]) -> Section:
+    cohort = first.cohort
     lines = [*provenance["left_out"]]
-    lines += [
-        (f"electrode {name}", case.name, why)
-        for case, survey in zip(cohort.cases, cohort.surveys)
-        for name, why in survey.bads.items()
+    for case, survey in zip(cohort.cases, cohort.surveys):
+        lines += [(f"electrode {name}", case.name, why) for name, why in survey.bads.items()]
+    text = ""
+    if first.windows:
+        rejected = np.concatenate(first.windows.table.layout.quality[: len(cohort.cases)]) > 0
+        text = (
+            f"{rejected.sum():,} of {len(rejected):,} windows ({rejected.mean():.1%}) were rejected for their "
+            "signal quality."
+        )
+    tables = {}
+    if lines:
+        tables["left_out"] = pd.DataFrame(lines, columns=["what", "from", "why"])
+    elif not text:
+        text = "Nobody."
+    return Section("Left out", text, tables=tables)
+
+
+def _repeating(provenance: dict[str, Any]) -> Section:
+    settings = [
+        (key, json.dumps(value, ensure_ascii=False)) for key, value in flattened(provenance["config"])
     ]
-    quality = results.first._table.quality[: len(cohort.cases)]
-    rejected, total = sum(int((own > 0).sum()) for own in quality), sum(map(len, quality))
-    text = (
-        f"{rejected:,} of {total:,} windows ({rejected / total:.1%}) were rejected for their signal quality."
-    )
+    versions = ", ".join(f"{name} {version}" for name, version in provenance["versions"].items())
     return Section(
-        "Left out",
-        text,
-        tables={"left_out": pd.DataFrame(lines, columns=["what", "from", "why"])} if lines else {},
+        "Repeat this run",
+        f"Versions: {versions}.",
+        tables={"config": pd.DataFrame(settings, columns=["key", "value"])},
+        code=provenance["command"],
+        saves_tables=False,
     )
 
 
 def write_run_page(
-    folder: Path, results: Results, studies: list[Section], provenance: dict[str, Any]
+    folder: Path, assessments: Sequence[Assessment], studies: Sequence[Section], provenance: dict[str, Any]
 ) -> list[str]:
-    config = pd.DataFrame(
-        [(key, json.dumps(value, ensure_ascii=False)) for key, value in flattened(provenance["config"])],
-        columns=["key", "value"],
-    )
-    versions = ", ".join(f"{name} {version}" for name, version in provenance["versions"].items())
+    """Returns the names of the files that were written beside it."""
     sections = [
-        _headline(results),
+        *_headlines(assessments, provenance["kinds"]),
         *studies,
-        *statistics([_scored(outcome) for outcome in results.outcomes]),
-        _patients(results),
-        *_diagnostics(results),
-        _left_out(results, provenance),
-        Section(
-            "Repeat this run",
-            f"Versions: {versions}.",
-            tables={"config": config},
-            code=provenance["command"],
-            saves_tables=False,
-        ),
+        *statistics([_scored(part) for part in assessments]),
+        _patients(assessments),
+        *_diagnostics(assessments),
+        *_training(assessments),
+        _left_out(assessments[0], provenance),
+        _repeating(provenance),
     ]
-    data = results.cohort.data
-    title = f"{' and '.join(dict.fromkeys(outcome.output.title for outcome in results.outcomes))} from EEG: {data.name}"
-    return write_page(
-        folder / "report.html", title, _facts(results, provenance), sections, simulated=data.simulated
-    )
+    data = assessments[0].cohort.data
+    title = f"{' and '.join(dict.fromkeys(part.output.title for part in assessments))} from EEG: {data.name}"
+    facts = list(_facts(assessments, provenance))
+    return write_page(folder / "report.html", title, facts, sections, simulated=data.simulated)

@@ -1,14 +1,16 @@
 """Figures of how well each protocol scored."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torchmetrics.functional.classification import binary_roc
 
+from doa_torch.evaluation.assessment import Assessment
 from doa_torch.evaluation.class_scores import confusion
 from doa_torch.evaluation.headlines import axis_name, is_error
-from doa_torch.evaluation.results import Outcome
-from doa_torch.monitor.outputs import Classes
+from doa_torch.evaluation.paired import each_patient
 from doa_torch.report.drawing import (
     COLOURS,
     GREY,
@@ -20,33 +22,32 @@ from doa_torch.report.drawing import (
     literal,
     panels,
 )
+from doa_torch.targets.outputs import Classes
 
 _MAX_NAMED = 40
 
 
-def _by_task(outcomes: list[Outcome]) -> dict[str, list[Outcome]]:
-    return {task: [o for o in outcomes if o.task == task] for task in dict.fromkeys(o.task for o in outcomes)}
+def _by_task(assessments: Sequence[Assessment]) -> dict[str, list[Assessment]]:
+    tasks: dict[str, list[Assessment]] = {}
+    for part in assessments:
+        tasks.setdefault(part.task, []).append(part)
+    return tasks
 
 
-def patients_figure(outcomes: list[Outcome], subjects: list[str]) -> Figure:
-    tasks = _by_task(outcomes)
+def patients_figure(assessments: Sequence[Assessment], subjects: list[str]) -> Figure:
+    tasks = _by_task(assessments)
     figure, axes = grid(len(tasks), 1, 2.7 * len(tasks) + 0.4)
-    for axis, (task, own) in zip(axes.flat, tasks.items()):
-        metric = own[0].headline
-        scores = [
-            outcome.scores[(outcome.scores.metric == metric) & (outcome.scores.subject != "")]
-            .set_index("subject")
-            .value
-            for outcome in own
-        ]
+    for axis, (task, protocols) in zip(axes.flat, tasks.items()):
+        metric = protocols[0].headline
+        scores = [each_patient(part.scores, metric) for part in protocols]
         scored = [name for name in subjects if any(name in values.index for values in scores)]
-        for mark, outcome, values in zip(MARKS, own, scores):
+        for mark, part, values in zip(MARKS, protocols, scores):
             if len(scored) <= _MAX_NAMED:
                 axis.plot(
-                    values.reindex(scored).to_numpy(), mark, label=outcome.protocol, alpha=0.85, clip_on=False
+                    values.reindex(scored).to_numpy(), mark, label=part.protocol, alpha=0.85, clip_on=False
                 )
             else:
-                axis.plot(np.linspace(0, 100, len(values)), np.sort(values), label=outcome.protocol)
+                axis.plot(np.linspace(0, 100, len(values)), np.sort(values), label=part.protocol)
         if len(scored) <= _MAX_NAMED:
             axis.set_xticks(
                 range(len(scored)), [literal(name, 14) for name in scored], rotation=45, ha="right"
@@ -59,65 +60,64 @@ def patients_figure(outcomes: list[Outcome], subjects: list[str]) -> Figure:
     return figure
 
 
-def confusion_figure(outcomes: list[Outcome]) -> Figure:
-    outputs = [outcome.output for outcome in outcomes if isinstance(outcome.output, Classes)]
-    figure, axes = panels(len(outcomes), 2, max(1.8 + 0.36 * len(output.classes) for output in outputs))
-    for axis, outcome, output in zip(axes, outcomes, outputs):
-        counts = confusion(outcome.tested.target, outcome.held_out.predictions.prediction, output.codes)
+def confusion_figure(assessments: Sequence[Assessment]) -> Figure:
+    outputs = [part.output for part in assessments if isinstance(part.output, Classes)]
+    figure, axes = panels(len(assessments), 2, max(1.8 + 0.36 * len(output.classes) for output in outputs))
+    for axis, part, output in zip(axes, assessments, outputs):
+        counts = confusion(part.tested.target, part.predictions.prediction, output.codes)
         names = [literal(name, 14) for name in output.class_names]
-        draw_confusion(axis, counts, names, f"{literal(outcome.task)}, {outcome.protocol}")
+        draw_confusion(axis, counts, names, f"{literal(part.task)}, {part.protocol}")
         axis.set_aspect("auto")
     return figure
 
 
-def roc_figure(outcomes: list[Outcome]) -> Figure:
-    tasks = _by_task(outcomes)
+def roc_figure(assessments: Sequence[Assessment]) -> Figure:
+    tasks = _by_task(assessments)
     figure, axes = panels(len(tasks), 2, 3.4)
-    for axis, (task, own) in zip(axes, tasks.items()):
-        for outcome, style in zip(own, ("-", "--", "-.", ":")):
-            pair = (
-                torch.tensor(outcome.held_out.predictions.p_conscious.to_numpy()),
-                torch.tensor(outcome.tested.target).long(),
-            )
-            false, true, _ = binary_roc(*pair)
-            axis.plot(false, true, style, label=outcome.protocol)
+    for axis, (task, protocols) in zip(axes, tasks.items()):
+        for part, style in zip(protocols, ("-", "--", "-.", ":")):
+            p_conscious = torch.tensor(part.predictions.p_conscious.to_numpy())
+            false, true, _ = binary_roc(p_conscious, torch.tensor(part.tested.target).long())
+            axis.plot(false, true, style, label=part.protocol)
         axis.plot([0, 1], [0, 1], ":", color=GREY, label="chance")
         axis.set(title=literal(task), xlabel="1 - specificity (share)", ylabel="sensitivity (share)")
     legend_above(figure)
     return figure
 
 
-def agreement_figure(outcomes: list[Outcome]) -> Figure:
-    figure, axes = panels(len(outcomes), 2, 3.6)
-    for axis, outcome in zip(axes, outcomes):
-        predicted, labels = outcome.held_out.predictions.prediction.to_numpy(), outcome.tested.target
-        known, output = np.isfinite(predicted + labels), outcome.output
+def agreement_figure(assessments: Sequence[Assessment]) -> Figure:
+    figure, axes = panels(len(assessments), 2, 3.6)
+    for axis, part in zip(axes, assessments):
+        predicted = part.predictions.prediction.to_numpy()
+        labels = part.tested.target
+        known = np.isfinite(predicted + labels)
+        output = part.output
         low, high = output.limits or (np.nanmin([predicted, labels]), np.nanmax([predicted, labels]))
         edges = np.linspace(low, high + 0.02 * (high - low or 1), 52) - 0.005 * (high - low)
         draw_density(axis, labels[known], predicted[known], edges)
         axis.plot([low, high], [low, high], ":", color=GREY)
         axis.set(
-            title=outcome.protocol,
+            title=part.protocol,
             xlabel=literal(output.label_name),
-            ylabel=f"predicted {literal(outcome.task)}",
+            ylabel=f"predicted {literal(part.task)}",
         )
     return figure
 
 
-def curves_figure(outcomes: list[Outcome]) -> Figure:
-    tasks = _by_task(outcomes)
+def curves_figure(assessments: Sequence[Assessment]) -> Figure:
+    tasks = _by_task(assessments)
     figure, axes = panels(len(tasks), 2, 2.6)
-    for axis, (task, own) in zip(axes, tasks.items()):
-        for outcome, colour in zip(own, COLOURS):
-            assert outcome.held_out.curves is not None
-            train, val = outcome.held_out.curves
-            axis.plot(train, label=f"{outcome.protocol}, training", linewidth=1, color=colour, alpha=0.6)
+    for axis, (task, protocols) in zip(axes, tasks.items()):
+        for part, colour in zip(protocols, COLOURS):
+            assert part.curves is not None
+            train, val = part.curves
+            axis.plot(train, label=f"{part.protocol}, training", linewidth=1, color=colour, alpha=0.6)
             if len(steps := np.flatnonzero(np.isfinite(val))):
                 axis.plot(
                     steps,
                     val[steps],
                     "o--",
-                    label=f"{outcome.protocol}, validation",
+                    label=f"{part.protocol}, validation",
                     markersize=4,
                     color=colour,
                 )

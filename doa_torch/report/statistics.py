@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from doa_torch.evaluation.headlines import with_interval
-from doa_torch.evaluation.paired import paired_difference
+from doa_torch.evaluation.paired import each_patient, paired_difference
 from doa_torch.evaluation.scoring import ranking_of
 from doa_torch.evaluation.single_measures import MEASURES, SMOOTHING_S
 from doa_torch.evaluation.value_scores import BIS_RANGES
@@ -17,7 +17,7 @@ from doa_torch.report.section import Section
 
 _MAX_PANELS = 12
 _ALARMS = {
-    "n_hours": "hours",
+    "n_hours": "hours that are scored",
     "n_recoveries": "recoveries",
     "recoveries_alarmed": "share of them caught",
     "n_episodes": "episodes of BIS 80 or more, recoveries included",
@@ -29,7 +29,7 @@ _ALARMS = {
     "n_false_alarms": "false: BIS stays below 60",
     "n_unscored_alarms": "unscored: no BIS",
     "alarm_predictive_value": "predictive value (true of scored)",
-    "alarms_per_hour": "alarms an hour",
+    "alarms_per_hour": "alarms in an hour of EEG",
     "false_alarms_per_hour": "false alarms an hour",
     "time_in_technical_alarm": "share of time in the technical alarm",
 }
@@ -52,88 +52,95 @@ class Scored(NamedTuple):
         if metric not in (overall := self.overall).index:
             return ""
         value, low, high = overall.loc[metric, ["value", "ci_low", "ci_high"]]
-        return f"{value:.4g}" if metric.startswith("n_") else with_interval(value, low, high)
-
-    def each(self, metric: str) -> pd.Series:
-        return (
-            self.scores[(self.scores.metric == metric) & (self.scores.subject != "")]
-            .set_index("subject")
-            .value
-        )
+        if metric.startswith("n_"):
+            return f"{value:.4g}"
+        return with_interval(value, low, high)
 
 
 def _having(metric: str, everything: Sequence[Scored]) -> list[Scored]:
-    return [one for one in everything if one.cell(metric)]
+    return [part for part in everything if part.cell(metric)]
 
 
 def _bland_altman(scored: Sequence[Scored]) -> Figure:
     figure, axes = panels(len(scored), 2, 3.6)
-    for axis, one in zip(axes, scored):
-        assert one.pairs is not None
-        draw_density(axis, one.pairs.mean(0), one.pairs[0] - one.pairs[1])
+    for axis, part in zip(axes, scored):
+        assert part.pairs is not None
+        draw_density(axis, part.pairs.mean(0), part.pairs[0] - part.pairs[1])
         for metric, style in (("bias", "-"), ("loa_low", "--"), ("loa_high", "--")):
-            value, low, high = one.overall.loc[metric, ["value", "ci_low", "ci_high"]]
+            value, low, high = part.overall.loc[metric, ["value", "ci_low", "ci_high"]]
             axis.axhline(value, color=COLOURS[1], linestyle=style, linewidth=1.2)
             axis.axhspan(*np.nan_to_num([low, high], nan=value), color=COLOURS[1], alpha=0.15, linewidth=0)
         axis.set(
-            title=literal(one.name, 44), xlabel="mean of prediction and label", ylabel="prediction less label"
+            title=literal(part.name, 44),
+            xlabel="mean of prediction and label",
+            ylabel="prediction less label",
         )
     return figure
 
 
 def _calibration(scored: Sequence[Scored]) -> Figure:
     figure, axes = panels(len(scored), 2, 3.2)
-    for axis, one in zip(axes, scored):
-        curve = one.calibration
+    for axis, part in zip(axes, scored):
+        curve = part.calibration
         assert curve is not None
         axis.plot([0, 1], [0, 1], ":", color=GREY)
         axis.vlines(curve.p_conscious, curve.ci_low, curve.ci_high, COLOURS[0], linewidth=1)
         axis.plot(curve.p_conscious, curve.conscious, "o-", markersize=4)
-        axis.set(title=literal(one.name, 44), xlabel="p_conscious", ylabel="share that was conscious")
+        axis.set(title=literal(part.name, 44), xlabel="p_conscious", ylabel="share that was conscious")
     return figure
 
 
 def _ranges(scored: Sequence[Scored]) -> pd.DataFrame:
     return pd.DataFrame(
-        {"": one.name, "BIS": name.replace("_", "-")}
-        | {metric: one.cell(f"{metric}_bis_{name}") for metric in ("mae", "bias", "pearson_r")}
-        for one in scored
+        {"": part.name, "BIS": name.replace("_", "-")}
+        | {metric: part.cell(f"{metric}_bis_{name}") for metric in ("mae", "bias", "pearson_r")}
+        for part in scored
         for name in BIS_RANGES
-        if one.cell(f"mae_bis_{name}")
+        if part.cell(f"mae_bis_{name}")
     )
+
+
+def _gain(part: Scored, baseline: str, pk: str) -> dict[str, str]:
+    """Nothing if each patient has one state only."""
+    measure, model = each_patient(part.scores, baseline).align(each_patient(part.scores, pk), "inner")
+    if not len(model):
+        return {}
+    *gain, p_value = paired_difference(measure.to_numpy(), model.to_numpy())
+    return {"the model's gain": with_interval(*gain), "p": f"{p_value:.2g}" if np.isfinite(p_value) else ""}
 
 
 def _rankings(scored: Sequence[Scored]) -> pd.DataFrame:
     lines = []
-    for one in scored:
-        own = ranking_of(one.kind) or ""
+    for part in scored:
+        pk = ranking_of(part.kind) or ""
         lines.append(
-            {"": one.name, "indicator": "the model", "Pk": one.cell(own), "standard error": one.cell("pk_se")}
+            {
+                "": part.name,
+                "indicator": "the model",
+                "Pk": part.cell(pk),
+                "standard error": part.cell("pk_se"),
+            }
         )
         for name, words in MEASURES.items():
-            measure, model = one.each(f"baseline_pk_{name}").align(one.each(own), "inner")
-            if len(model):
-                *gain, p_value = paired_difference(measure.to_numpy(), model.to_numpy())
-                lines.append(
-                    {"": one.name, "indicator": words, "Pk": one.cell(f"baseline_pk_{name}")}
-                    | {
-                        "the model's gain": with_interval(*gain),
-                        "p": f"{p_value:.2g}" if p_value == p_value else "",
-                    }
-                )
+            if not (cell := part.cell(f"baseline_pk_{name}")):
+                continue
+            direction = part.overall.value.get(f"direction_{name}")
+            line = {"": part.name, "indicator": words, "Pk": cell}
+            line["as the label rises, it"] = {1: "rises", -1: "falls"}.get(direction, "")
+            lines.append(line | _gain(part, f"baseline_pk_{name}", pk))
     return pd.DataFrame(lines).fillna("")
 
 
 def _shown(
     title: str, text: str, figures: Mapping[str, Figure] | None = None, **tables: pd.DataFrame
 ) -> Section:
-    """Its tables only restate metrics.csv."""
+    """A section whose tables are not saved as files, as they only restate metrics.csv."""
     return Section(title, text, dict(figures or {}), tables, saves_tables=False)
 
 
 def statistics(everything: Sequence[Scored]) -> list[Section]:
     sections = []
-    if scored := [one for one in _having("loa_low", everything) if one.pairs is not None]:
+    if scored := [part for part in _having("loa_low", everything) if part.pairs is not None]:
         text = (
             "The bias over all scored rows, and the limits within which 95% of the differences lie, allowing for "
             "repeated measures (Bland and Altman 2007). Bands are their intervals."
@@ -147,15 +154,15 @@ def statistics(everything: Sequence[Scored]) -> list[Section]:
         sections.append(
             _shown("Error by range of BIS", "A pooled score hides how each range does.", ranges=ranges)
         )
-    if scored := [one for one in everything if one.cell(ranking_of(one.kind) or "")]:
+    if scored := [part for part in everything if part.cell(ranking_of(part.kind) or "")]:
         text = (
-            "Pk is the chance of ranking two rows as their labels do; with two states it is the AUC. Below 0.5, an "
-            f"indicator falls as the label rises. Each single measure is averaged over the last {SMOOTHING_S} s, with "
+            "Pk is the chance of ranking two rows as their labels do; with two states it is the AUC. Each single "
+            f"measure is taken in its own direction, and is averaged over the last {SMOOTHING_S} s, with "
             "nothing fitted. The gain is the mean difference of Pk within a patient, and p is from Wilcoxon's "
             "signed-rank test."
         )
         sections.append(_shown("Pk, against single measures", text, pk=_rankings(scored)))
-    if scored := [one for one in _having("brier", everything) if one.calibration is not None]:
+    if scored := [part for part in _having("brier", everything) if part.calibration is not None]:
         text = (
             "On the diagonal, a probability means what it says. Bars are intervals over patients. For the index, rows "
             "count where BIS is clearly high or low, or the state is given."
@@ -164,7 +171,7 @@ def statistics(everything: Sequence[Scored]) -> list[Section]:
             _shown("Calibration of p_conscious", text, {"reliability": _calibration(scored[:_MAX_PANELS])})
         )
     if scored := _having("n_alarms", everything):
-        table = pd.DataFrame({"": _ALARMS.values()} | {one.name: map(one.cell, _ALARMS) for one in scored})
-        text = "Every onset is of one kind. An interval is the wider of the resampled and the exact one."
+        table = pd.DataFrame({"": _ALARMS.values()} | {part.name: map(part.cell, _ALARMS) for part in scored})
+        text = "Every onset is of one kind. An interval is the wider of the resampled and the exact part."
         sections.append(_shown("Alarms", text, alarms=table))
     return sections

@@ -26,26 +26,33 @@ _WORDS = {
 def plain_name(key: str) -> str:
     """windows.length_s -> window length (s); model.n_members -> number of members"""
     parts = key.split(".")
-    own = parts[1:] if parts[0] in ("model", "features") and len(parts) > 1 else parts
-    return " ".join(_WORDS.get(word, word) for word in "_".join(own[-2:]).split("_"))
+    if parts[0] in ("model", "features") and len(parts) > 1:
+        parts = parts[1:]
+    return " ".join(_WORDS.get(word, word) for word in "_".join(parts[-2:]).split("_"))
+
+
+def _job_name(job: pd.Series, varied: list[str]) -> str:
+    name = "\n".join(literal(f"{plain_name(key)}: {job[key] or 'default'}", 40) for key in varied or ["job"])
+    if job.status == "failed":
+        name += " (failed)"
+    return name
 
 
 def _figure(summary: pd.DataFrame, varied: list[str], kinds: dict[str, str]) -> Figure:
     jobs = summary.drop_duplicates("job").head(_MAX_DRAWN).set_index("job", drop=False)
-    names = [
-        "\n".join(literal(f"{plain_name(key)}: {row[key] or 'default'}", 40) for key in varied or ["job"])
-        + " (failed)" * (row.status == "failed")
-        for _, row in jobs.iterrows()
-    ]
-    tasks, protocols = summary.task.dropna().unique(), summary.protocol.dropna().unique()
+    names = [_job_name(job, varied) for _, job in jobs.iterrows()]
+    tasks = summary.task.dropna().unique()
+    protocols = summary.protocol.dropna().unique()
     figure, axes = panels(len(tasks), 4, 1.2 + (0.15 + 0.17 * max(1, len(varied))) * len(jobs), sharey=True)
     for axis, task in zip(axes, tasks):
         scores = summary[(summary.task == task) & (summary.metric == HEADLINES[kinds[task]][0])]
         for number, (protocol, mark) in enumerate(zip(protocols, MARKS)):
-            own = scores[scores.protocol == protocol].set_index("job").reindex(jobs.index)
+            line = scores[scores.protocol == protocol].set_index("job").reindex(jobs.index)
             places = np.arange(len(jobs)) + 0.2 * (number - (len(protocols) - 1) / 2)
-            errors = np.abs([own.value - own.ci_low, own.ci_high - own.value])
-            axis.errorbar(own.value, places, xerr=errors, fmt=mark, label=protocol, markersize=4, linewidth=1)
+            errors = np.abs([line.value - line.ci_low, line.ci_high - line.value])
+            axis.errorbar(
+                line.value, places, xerr=errors, fmt=mark, label=protocol, markersize=4, linewidth=1
+            )
         axis.set(
             title=literal(task),
             xlabel=axis_name(HEADLINES[kinds[task]][0]),
@@ -58,13 +65,20 @@ def _figure(summary: pd.DataFrame, varied: list[str], kinds: dict[str, str]) -> 
 
 
 def write_sweep_page(
-    folder: Path, summary: pd.DataFrame, varied: list[str], kinds: dict[str, str], bis: bool
+    folder: Path,
+    summary: pd.DataFrame,
+    varied: list[str],
+    kinds: dict[str, str],
+    bis: bool,
+    warnings: list[str],
 ) -> None:
-    failed, simulated = summary[summary.status == "failed"], bool(summary.simulated.any())
+    failed = summary[summary.status == "failed"]
+    simulated = bool(summary.simulated.any())
     names = [key if plain_name(key) == key else f"{plain_name(key)} ({key})" for key in varied]
     facts = [
         f"{summary.job.nunique()} jobs, of which {len(failed)} failed.",
         f"Varied: {', '.join(names) or 'nothing'}.",
+        *(f"Warning: {warning}" for warning in warnings),
     ]
     text = (
         "Brackets and bars are 95% intervals from resampling patients. Each job's folder has its own report."
@@ -73,7 +87,9 @@ def write_sweep_page(
         text += (
             " The best of several test scores flatters its settings. To choose settings, use validate=true."
         )
-    figures = {"sweep": _figure(summary, varied, kinds)} if len(failed) < len(summary) else {}
+    figures = {}
+    if len(failed) < len(summary):
+        figures = {"sweep": _figure(summary, varied, kinds)}
     sections = [
         Section("Scores", text, figures, {"jobs": sweep_table(summary, varied, kinds)}, saves_tables=False)
     ]
@@ -81,10 +97,6 @@ def write_sweep_page(
         sections.append(
             Section("Failed jobs", tables={"failed": failed[["job", *varied, "error"]]}, saves_tables=False)
         )
-    write_page(
-        folder / "summary.html",
-        "Sweep",
-        facts + [BIS_CAVEAT] * (bis and not simulated),
-        sections,
-        simulated=simulated,
-    )
+    if bis and not simulated:
+        facts.append(BIS_CAVEAT)
+    write_page(folder / "summary.html", "Sweep", facts, sections, simulated=simulated)

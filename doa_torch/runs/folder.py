@@ -1,6 +1,5 @@
 """Who may write into a run's folder: a new run, the same run resumed, or one that was asked to replace it."""
 
-import shlex
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,12 +9,36 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from doa_torch.errors import InputError, notify
+from doa_torch.io.output_gate import TABLE, require_outputs
 from doa_torch.monitor.model_file import MODEL_FILE
-from doa_torch.runs.job import OPERATING_KEYS
-from doa_torch.runs.provenance import PROVENANCE_FILE, read_provenance, write_provenance
+from doa_torch.runs.provenance import (
+    PROVENANCE_FILE,
+    REFUSAL_FILE,
+    Invocation,
+    chosen_by,
+    read_provenance,
+    write_provenance,
+)
 from doa_torch.storage import cannot_write, flattened
 
-CHECKPOINTS, SCRATCH_CACHE = "checkpoints", ".cache"
+CHECKPOINTS = "checkpoints"
+SCRATCH_CACHE = ".cache"
+FOLD_MODELS = "folds"
+# These decide how a run is carried out, and not what it finds.
+OPERATING_KEYS = (
+    *("cache", "logger", "memory_mb", "workers", "overwrite", "trust"),
+    *("checkpoint_every_s", "collective_timeout_min"),
+)
+# A study's own tables begin with its name.
+_TABLES = (
+    "reliability",
+    "left_out",
+    "validation_curves",
+    "patient_scores",
+    "pe_around_markers",
+    "marker_doubt",
+)
+_MAX_NAMED = 5
 _OUTPUTS = ("metrics.csv", "predictions.csv", "report.html", MODEL_FILE)
 # The data is compared by its content, so it may move.
 _FREE_KEYS = (
@@ -28,7 +51,7 @@ _FREE_KEYS = (
 
 
 def _is_free(key: str) -> bool:
-    in_data = key.startswith("data.") and key.endswith((".root", ".path"))
+    in_data = key.startswith("data.") and key.endswith((".root", ".path", ".labels"))
     return in_data or any(f"{key}.".startswith(f"{free}.") for free in _FREE_KEYS)
 
 
@@ -53,57 +76,80 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
 
 
-def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    before, after = (
-        {key: value for key, value in flattened(one["config"]) if not _is_free(key)} for one in (old, new)
-    )
-    found = [
+def _listed(differences: list[str]) -> str:
+    if len(differences) > _MAX_NAMED:
+        differences = [*differences[:_MAX_NAMED], "and more"]
+    return "; ".join(differences)
+
+
+def _deciding_keys(config: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in flattened(config) if not _is_free(key)}
+
+
+def _config_differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    before = _deciding_keys(old)
+    after = _deciding_keys(new)
+    return [
         f"{key} was {before.get(key, 'not set')}, and is now {after.get(key, 'not set')}"
         for key in {**before, **after}
         if before.get(key) != after.get(key)
     ]
-    for name in {**old["inputs"], **new["inputs"]}:
-        if any(
-            old["inputs"].get(name, {}).get(key) != new["inputs"].get(name, {}).get(key)
-            for key in ("subject", "sha256", "fingerprint")
-        ):
-            change = (
-                "is new"
-                if name not in old["inputs"]
-                else "has changed"
-                if name in new["inputs"]
-                else "is gone"
-            )
-            found.append(f"the recording {name} {change}")
-    return found
 
 
-def stored_config(folder: Path, command: str, config: dict[str, Any]) -> dict[str, Any]:
-    """`config`, unless the same command began this run under an earlier release. It then keeps that one's defaults."""
+def _input_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
+    for name in {**old, **new}:
+        if name not in old:
+            yield f"the recording {name} is new"
+        elif name not in new:
+            yield f"the recording {name} is gone"
+        elif any(old[name].get(key) != new[name].get(key) for key in ("subject", "sha256", "fingerprint")):
+            yield f"the recording {name} has changed"
 
-    def choices(line: str) -> set[str]:
-        return {
-            word
-            for word in shlex.split(line)
-            if "=" in word and not _is_free(word.partition("=")[0].lstrip("+"))
-        }
 
+def _differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
+    old_code = old.get("code", {})
+    code = [
+        f"the code of {name} has changed"
+        for name, digest in new["code"].items()
+        if old_code.get(name, digest) != digest
+    ]
+    return [
+        *_config_differences(old["config"], new["config"]),
+        *code,
+        *_input_differences(old["inputs"], new["inputs"]),
+    ]
+
+
+def stored_config(folder: Path, invocation: Invocation, config: dict[str, Any]) -> dict[str, Any] | None:
+    """If the same command began this run under an earlier release, the config with that one's defaults."""
+
+    def choices(overrides: list[str]) -> dict[str, str]:
+        return {key: value for key, value in chosen_by(overrides).items() if not _is_free(key)}
+
+    if config.get("overwrite"):
+        return None
     old = None
     with suppress(InputError):  # `claim` reports it
-        old = None if config.get("overwrite") else read_provenance(folder)
-    if (
-        not old
-        or "inputs" not in old
-        or not old.get("keeps_defaults")
-        or choices(old["command"]) != choices(command)
-    ):
-        return config
+        old = read_provenance(folder)
+    if not (old and "inputs" in old and old.get("keeps_defaults")):
+        return None
+    if choices(old["overrides"]) != choices(invocation["overrides"]):
+        return None
     stored = old["config"] | {key: config[key] for key in OPERATING_KEYS if key in config}
     for section in ("data", "trainer"):
-        stored[section] = stored[section] | {
-            key: value for key, value in config[section].items() if _is_free(f"{section}.{key}")
-        }
+        free = {key: value for key, value in config[section].items() if _is_free(f"{section}.{key}")}
+        stored[section] = stored[section] | free
     return stored
+
+
+def kept_defaults(stored: dict[str, Any], today: dict[str, Any]) -> list[str]:
+    """A warning, if the `stored_config` differs from what the same command means today."""
+    if not (differences := _config_differences(stored, today)):
+        return []
+    return [
+        f"This run keeps the defaults of the release that began it: {_listed(differences)}. "
+        "overwrite=true starts it again with today's."
+    ]
 
 
 def _clear(folder: Path) -> None:
@@ -116,30 +162,52 @@ def _clear(folder: Path) -> None:
     shutil.rmtree(folder / CHECKPOINTS, ignore_errors=True)
 
 
-def claim(folder: Path, provenance: dict[str, Any], overwrite: bool, trains: bool) -> dict[str, Any] | None:
-    """Mark the folder as running this run. If that run has finished already, return its record instead."""
+def _require_no_run(folder: Path, remedy: str, study: str = "") -> None:
+    """For a folder that holds no record of a run. It may be the user's own."""
+    if present := [name for name in _OUTPUTS if (folder / name).exists()]:
+        raise InputError(f"{folder} already holds {present[0]}. {remedy}")
+    tables = [folder / f"{name}.csv" for name in _TABLES]
+    if study:
+        tables += folder.glob(f"{study}*.csv")
+    require_outputs("The run's table", tables, (), TABLE)
+
+
+def require_vacant(folder: Path, overwrite: bool) -> None:
+    """For results from a script."""
+    remedy = "Name another folder, or give overwrite=True."
     if overwrite:
         _clear(folder)
-    old, remedy = read_provenance(folder), "Choose another hydra.run.dir, or set overwrite=true."
-    if old is None and (present := [name for name in _OUTPUTS if (folder / name).exists()]):
-        raise InputError(f"{folder} already holds {present[0]}. {remedy}")
-    if old and "inputs" in old:
+    if (folder / PROVENANCE_FILE).exists():
+        raise InputError(f"{folder} already holds a run. {remedy}")
+    _require_no_run(folder, remedy)
+
+
+def claim(folder: Path, provenance: dict[str, Any], overwrite: bool, trains: bool) -> dict[str, Any] | None:
+    """Mark the folder as running this run. If that run has finished already, return its record instead."""
+    (folder / REFUSAL_FILE).unlink(missing_ok=True)
+    if overwrite:
+        _clear(folder)
+    old = read_provenance(folder)
+    remedy = "Choose another hydra.run.dir, or set overwrite=true."
+    if old is None:
+        study = (provenance["config"].get("study") or {}).get("_target_", "")
+        _require_no_run(folder, remedy, study.rpartition(".")[2])
+    elif "inputs" in old:
         finished = old["status"] == "finished"
-        if not (differences := _differences(old, provenance)):
-            if finished and all(
-                (folder / name).exists() for name in _OUTPUTS if trains or name != MODEL_FILE
-            ):
-                notify(
-                    f"{folder} holds this very run, finished, so it is not repeated. overwrite=true repeats it."
-                )
-                return old
-            notify(f"Resuming the run in {folder}.")
-            provenance |= {"keeps_defaults": True} if old.get("keeps_defaults") else {}
-        elif old["status"] != "failed" or any((folder / CHECKPOINTS).glob("*.safetensors")):
-            listed = "; ".join(differences[:5]) + "; and more" * (len(differences) > 5)
-            raise InputError(
-                f"{folder} holds {'a finished' if finished else 'an unfinished'} run that differs: {listed}. {remedy}"
+        has_outputs = all((folder / name).exists() for name in _OUTPUTS if trains or name != MODEL_FILE)
+        holds_work = old["status"] != "failed" or any((folder / CHECKPOINTS).glob("*.safetensors"))
+        differences = _differences(old, provenance)
+        if differences and holds_work:
+            state = "a finished" if finished else "an unfinished"
+            raise InputError(f"{folder} holds {state} run that differs: {_listed(differences)}. {remedy}")
+        if not differences and finished and has_outputs:
+            notify(
+                f"{folder} holds this very run, finished, so it is not repeated. overwrite=true repeats it."
             )
+            return old
+        if not differences:
+            notify(f"Resuming the run in {folder}.")
+            provenance["keeps_defaults"] = old.get("keeps_defaults", False)
     for leftover in folder.rglob(".*.partial"):
         leftover.unlink()
     write_provenance(folder, provenance)

@@ -1,70 +1,61 @@
-"""A run's config as plain values, checked, and the objects that it describes."""
+"""A run's config as plain values, checked, and the public objects that it describes."""
 
+import math
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields, replace
 from difflib import get_close_matches
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+from lightning import Callback
 from lightning.pytorch.loggers import Logger
+from torch import Tensor
+from torchmetrics import Metric
 
-from doa_torch.datamodules.bags import ModelSettings
-from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.eeg import EEGDataModule
-from doa_torch.datamodules.targets import LabelSettings, Target, target_named
+from doa_torch.datamodules.loading import Batch
+from doa_torch.datamodules.named_targets import target_named
 from doa_torch.datasets import DataSet
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
-from doa_torch.evaluation.results import Results
-from doa_torch.evaluation.splitters import Splitter, trains
-from doa_torch.monitor.alarm import AlarmSettings
+from doa_torch.index.config import CONFIG_KEYS, configured, require_plain
 from doa_torch.monitor.model import Model
-from doa_torch.pipeline.specs import Trusted
+from doa_torch.pipeline.specs import Blueprint, Trusted
+from doa_torch.protocols import External, Protocol
 from doa_torch.report.section import Section
-from doa_torch.tasks.options import Options
+from doa_torch.runs.folder import OPERATING_KEYS
+from doa_torch.runs.provenance import Invocation
+from doa_torch.runs.results import Results
+from doa_torch.storage import as_list
+from doa_torch.targets.alarm import AlarmSettings
+from doa_torch.targets.base import LabelSettings, Target
+from doa_torch.targets.column import OF_A_COLUMN
+from doa_torch.targets.several import Several
+from doa_torch.tasks.classification import Classification
+from doa_torch.tasks.losses import Loss
+from doa_torch.tasks.multi import MultiTask
+from doa_torch.tasks.regression import Regression
+from doa_torch.tasks.task import Task
 
-# These decide how a run is carried out, and not what it finds.
-OPERATING_KEYS = (
-    "cache",
-    "logger",
-    "memory_mb",
-    "workers",
-    "checkpoint_every_s",
-    "collective_timeout_min",
-    "overwrite",
-    "trust",
+MODEL_KEYS = (
+    *("member", "n_members", "keep", "draw", "per_class", "scaling"),
+    *("steps", "batch_size", "lr", "weight_decay", "context", "raw"),
+    *("dense", "compile", "encoder_weights"),
 )
 _KEYS = {
     "": (
-        *(
-            "data",
-            "filter",
-            "features",
-            "model",
-            "protocol",
-            "trainer",
-            "seed",
-            "tasks",
-            "targets",
-            "sfreq",
-            "regions",
-        ),
-        *(
-            "windows",
-            "labels",
-            "alarm",
-            "augment_hours",
-            "validate",
-            "val",
-            "study",
-            "on_bad_file",
-            *OPERATING_KEYS,
-        ),
-        *("optimizer", "scheduler", "loss", "callbacks", "pretrained", "freeze", "robust"),
+        *("data", "tasks", "targets", "labels", "on_bad_file"),
+        *("sfreq", "regions", "filter", "windows", "features", "augment_hours"),
+        *("model", "pretrained", "freeze", "optimizer", "scheduler", "loss", "callbacks", "trainer", "alarm"),
+        *("protocol", "seed", "split_seed", "val", "validate", "metrics", "keep_fold_models", "study"),
+        *("multitask", "covariates", "balance", "transforms", "against", "group_by"),
+        *OPERATING_KEYS,
+        *CONFIG_KEYS,
     ),
     "filter": ("low", "high", "remove", "notch", "order"),
     "windows": ("length_s", "step_s", "smoothing", "reject", "tolerance"),
     "labels": [field.name for field in fields(LabelSettings)],
-    "model": [field.name for field in fields(ModelSettings)],
+    "model": MODEL_KEYS,
     "alarm": ("threshold", "hold_s", "blocks"),
     "cache": ("enabled", "dir"),
 }
@@ -75,118 +66,210 @@ def require_keys(section: str, found: object, known: Collection[str]) -> None:
         raise InputError(f"{section} must hold the keys {', '.join(known)}; got {found!r}.")
     for key in found.keys() - set(known):
         close = get_close_matches(str(key), known, 1)
-        advice = f"Did you mean {close[0]}?" if close else f"Choose from: {', '.join(known)}."
-        raise InputError(f"There is no key {section}{'.' * bool(section)}{key}. {advice}")
+        advice = f"Choose from: {', '.join(known)}."
+        if close:
+            advice = f"Did you mean {close[0]}?"
+        path = f"{section}.{key}" if section else key
+        raise InputError(f"There is no key {path}. {advice}")
 
 
-def listed(value: Any) -> list[Any]:
-    return value if isinstance(value, list) else [] if value is None else [value]
+def _in_turn(transforms: list[Callable[[Batch], Batch]], batch: Batch) -> Batch:
+    for transform in transforms:
+        batch = transform(batch)
+    return batch
+
+
+def _check_model(model: dict[str, Any]) -> None:
+    if not isinstance(model.get("member"), dict):
+        raise InputError("model.member must be a module, with its class under _target_.")
+    for name in ("n_members", "steps", "batch_size"):
+        require_integer(f"model.{name}", model[name], 1)
+    require_positive("model.keep", model["keep"], 1)
+    require_positive("model.lr", model["lr"])
+    if model["weight_decay"] != 0:
+        require_positive("model.weight_decay", model["weight_decay"])
+    if model["per_class"] is not None:
+        require_integer("model.per_class", model["per_class"], 1)
+    require_choice("model.raw", model["raw"], (True, False))
+    require_choice("model.draw", model["draw"], ("all", "balanced", "bootstrap"))
+    require_choice("model.scaling", model["scaling"], ("each", "shared", "none"))
+    require_choice("model.compile", model["compile"], (True, False))
 
 
 @dataclass(frozen=True)
 class Job:
+    """The fields after `invocation` hold what the config's `_target_` keys name.
+
+    Attributes:
+        training: A task's `optimizer`, `scheduler` and `loss`.
+        losses: Those of single targets, by name.
+        pretrained: The models to start from, by target.
+        code: A digest of each class or function of the user's own.
+        trainer: Lightning's arguments but for the limits, once the run has its folder.
+        data: Each target's data module, for a study.
+    """
+
     config: dict[str, Any]
     folder: Path
-    command: str
+    invocation: Invocation
     dataset: Callable[[], DataSet]
-    splitters: list[Splitter]
-    options: Options
-    study: Callable[[Results], list[Section]] | None
+    protocols: list[Protocol]
+    training: dict[str, Any]
+    losses: dict[str, Loss]
+    transforms: list[Callable[[Batch], Batch]]
+    encoder_weights: dict[str, Tensor] | None
+    callbacks: list[Callback]
+    metrics: dict[str, Metric]
+    study: Callable[[Results, "Job"], list[Section]] | None
     logger: Callable[[Path], Logger] | None
     trusted: Trusted
-    pretrained: dict[str, Model]  # by task
+    pretrained: dict[str, Model]
+    code: dict[str, str]
+    warnings: list[str]
+    trainer: dict[str, Any] = field(default_factory=dict)
+    data: dict[str, EEGDataModule] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         config = self.config
         for section, known in _KEYS.items():
             require_keys(section, config[section] if section else config, known)
-        if not self.splitters:
-            raise InputError("protocol is empty. Choose bootstrap, half_split, blocked or cross_subject.")
-        if not self.pretrained and not all(map(trains, self.splitters)):
+        if not self.protocols:
+            raise InputError(
+                "protocol is empty. Choose bootstrap, half_split, blocked, cross_subject or cross_group."
+            )
+        if not self.pretrained and self.scores_frozen:
             raise InputError(
                 "protocol=external scores a model that is already trained. Name it with pretrained=RUN_DIR."
             )
-        if not self.pretrained and self.options.freeze:
+        if not self.pretrained and config["freeze"]:
             raise InputError(
                 "freeze would keep random weights. Name a model to start from with pretrained=RUN_DIR."
             )
-        if not isinstance(config["model"].get("member"), dict):
-            raise InputError("model.member must be a module, with its class under _target_.")
-        require_integer("alarm.blocks", config["alarm"]["blocks"], 0)
+        if (config["against"] or config["group_by"]) and not self.scores_frozen:
+            raise InputError(
+                "against and group_by are for evaluate. In training, use tasks and protocol=cross_group."
+            )
+        _check_model(config["model"])
         for key in ("memory_mb", "checkpoint_every_s", "augment_hours"):
             if config[key] != 0:
                 require_positive(key, config[key])
-        for key, value in (
-            ("robust", config["robust"]),
-            ("validate", config["validate"]),
-            ("overwrite", config["overwrite"]),
-            ("cache.enabled", config["cache"]["enabled"]),
-        ):
-            require_choice(key, value, (True, False))
+        for key in ("validate", "overwrite", "keep_fold_models", "multitask"):
+            require_choice(key, config[key], (True, False))
+        require_choice("cache.enabled", config["cache"]["enabled"], (True, False))
         # A bad value is found before any work.
-        _ = (self.model, self.alarm, self.data_module(DataSet("", []), Path(), Cluster()))
+        self.data_modules(DataSet("", []), Path())
 
     @property
-    def trains(self) -> bool:
-        return any(map(trains, self.splitters))
+    def trained_protocols(self) -> list[Protocol]:
+        return [protocol for protocol in self.protocols if not isinstance(protocol, External)]
 
     @property
-    def targets(self) -> list[Target]:
-        tasks, own = list(dict.fromkeys(listed(self.config["tasks"]))), self.config["targets"]
-        if not tasks:
+    def scores_frozen(self) -> bool:
+        return len(self.trained_protocols) < len(self.protocols)
+
+    def with_model(self, **changes: Any) -> Self:
+        """The same job, with other values under `model`."""
+        return replace(self, config=self.config | {"model": self.config["model"] | changes})
+
+    def _targets(self) -> list[Target]:
+        config = self.config
+        names = list(dict.fromkeys(as_list(config["tasks"])))
+        columns = config["targets"]
+        if not names:
             raise InputError(
                 "tasks is empty. Choose from induction, recovery, depth, index and the label files' columns."
             )
-        if not isinstance(own, dict):
+        if not isinstance(columns, dict):
             raise InputError(
-                f"targets must describe columns, as in +targets.propofol.kind=value; got {own!r}."
+                f"targets must describe columns, as in +targets.propofol.kind=value; got {columns!r}."
             )
-        for name, arguments in own.items():
-            require_choice("each of targets", name, tasks)
-            require_keys(f"targets.{name}", arguments, ("kind", "classes", "reach_s"))
-        settings = LabelSettings(**self.config["labels"])
-        return [
-            target_named(task, settings, self.config["alarm"]["blocks"], **own.get(task, {}))
-            for task in tasks
-        ]
-
-    @property
-    def model(self) -> ModelSettings:
-        return ModelSettings(**self.config["model"])
-
-    @property
-    def alarm(self) -> AlarmSettings:
-        return AlarmSettings(self.config["alarm"]["threshold"], self.config["alarm"]["hold_s"])
-
-    def data_module(self, dataset: DataSet, cache_dir: Path, cluster: Cluster) -> EEGDataModule:
-        """For all tasks. The protocols split it."""
-        config, model = self.config, self.model
-        data = EEGDataModule(
-            dataset,
-            self.targets,
-            features=None if model.raw else config.get("features"),
-            context=model.context,
-            test=0,
-            cache_dir=cache_dir,
-            **config["windows"] | {"reject": listed(config["windows"]["reject"])},
-            **{
-                key: config[key]
-                for key in (
-                    "sfreq",
-                    "regions",
-                    "filter",
-                    "val",
-                    "seed",
-                    "augment_hours",
-                    "memory_mb",
-                    "on_bad_file",
+        for name, arguments in columns.items():
+            require_choice("each of targets", name, names)
+            require_keys(f"targets.{name}", arguments, (*OF_A_COLUMN, "weight", "loss"))
+            if "weight" in arguments and not config["multitask"]:
+                raise InputError(
+                    f"targets.{name}.weight is for a model that learns several. Set multitask=true."
                 )
-            },
+        settings = LabelSettings(**config["labels"])
+        alarm = AlarmSettings(config["alarm"]["threshold"], config["alarm"]["hold_s"])
+        targets = [
+            replace(target_named(name, settings, **self.of_column(name)), alarm=alarm) for name in names
+        ]
+        if config["multitask"]:
+            require_plain(config)
+            return [Several.of(targets)]
+        return [configured(target, config) for target in targets]
+
+    def of_column(self, name: str) -> dict[str, Any]:
+        return {
+            key: value for key, value in self.config["targets"].get(name, {}).items() if key in OF_A_COLUMN
+        }
+
+    def data_modules(self, dataset: DataSet, cache_dir: Path) -> list[EEGDataModule]:
+        """One for each target. They share what they can."""
+        config = self.config
+        shared = {
+            key: config[key]
+            for key in ("val", "seed", "split_seed", "augment_hours", "memory_mb", "on_bad_file")
+        }
+        shared |= {"test": 0, "cache_dir": cache_dir, "batch_size": config["model"]["batch_size"]}
+        shared |= {"dense": config["model"]["dense"], "balance": config["balance"]}
+        if self.transforms:
+            shared["transform"] = partial(_in_turn, self.transforms)
+        if self.pretrained:
+            modules = [
+                EEGDataModule.for_model(
+                    model, dataset, labels=config["labels"], **self.of_column(name), **shared
+                )
+                for name, model in self.pretrained.items()
+            ]
+            for data in modules:
+                data.preparation.store = modules[0].preparation.store
+            return modules
+        inputs = {key: config[key] for key in ("sfreq", "regions", "filter")}
+        inputs["covariates"] = as_list(config["covariates"])
+        inputs |= config["windows"] | {"reject": as_list(config["windows"]["reject"])}
+        if not config["model"]["raw"]:
+            specs = config.get("features") or {}
+            inputs["features"] = {name: Blueprint(spec, self.trusted) for name, spec in specs.items()}
+        first, *others = self._targets()
+        data = EEGDataModule(dataset, first, context=config["model"]["context"], **inputs, **shared)
+        return [data, *(data.view(target=target) for target in others)]
+
+    def task(self, data: EEGDataModule) -> Task:
+        model = self.config["model"]
+        arguments = self.training | {
+            key: model[key] for key in ("lr", "weight_decay", "draw", "keep", "scaling", "compile")
+        }
+        arguments |= {
+            "scheduler_interval": "step",
+            "freeze": [str(part) for part in as_list(self.config["freeze"])],
+        }
+        module: Any = data.preparation.pretrained
+        if module is None:
+            module = Blueprint(model["member"], self.trusted, self.encoder_weights)
+            arguments["n_members"] = model["n_members"]
+        output = data.preparation.output
+        loss = arguments.pop("loss")
+        losses = {
+            name: chosen for name in output.parts if (chosen := self.losses.get(name, loss)) is not None
+        }
+        if output.is_joint:
+            weights = {
+                name: given["weight"] for name, given in self.config["targets"].items() if "weight" in given
+            }
+            return MultiTask(module, losses=losses, weights=weights, class_weight="balanced", **arguments)
+        arguments["loss"] = losses.get(output.name)
+        if not data.classes:
+            return Regression(module, **arguments)
+        return Classification(
+            module, len(data.classes), per_class=model["per_class"], class_weight="balanced", **arguments
         )
-        data._windows["robust"] = config["robust"] and data._windows["screen"]
-        data._cluster, data._trusted, data._pretrained = (
-            cluster,
-            self.trusted,
-            next(iter(self.pretrained.values()), None),
-        )
-        return data
+
+    def trainer_arguments(self) -> dict[str, Any]:
+        if self.trainer.get("max_epochs") is not None:
+            return self.trainer
+        # model.steps counts batches, and Lightning counts the optimiser's steps.
+        accumulated = self.trainer.get("accumulate_grad_batches", 1)
+        require_integer("trainer.accumulate_grad_batches", accumulated, 1)
+        return {"max_steps": math.ceil(self.config["model"]["steps"] / accumulated)} | self.trainer

@@ -1,5 +1,7 @@
-"""Runs of format 1, and the names that their configs used, in today's terms."""
+"""Runs of earlier formats, and the names that their configs used, in today's terms."""
 
+import re
+import shlex
 from typing import Any
 
 from doa_torch.monitor.migration import OUTPUTS_OF_FORMAT_1
@@ -11,36 +13,64 @@ _MOVED = {
     "doa_torch.data.sets.ntuh.ntuh": "doa_torch.datasets.NTUH",
     "doa_torch.data.sets.simulator.simulated": "doa_torch.datasets.Simulated",
 }
-# The keys that format 1 lacks, with the values that do what it did.
-_ADDED: dict[str, Any] = {
-    "targets": {},
-    "val": 0,
-    "robust": False,
-    "pretrained": None,
-    "freeze": [],
-    "optimizer": {"_target_": "torch.optim.AdamW", "lr": None},
-    "scheduler": {"_target_": "torch.optim.lr_scheduler.CosineAnnealingLR", "eta_min": 0.0},
-    "model": {"context": None, "raw": False},
-    "trainer": {"max_epochs": None},
+# The keys that each format added, with the values that do what the formats before it did.
+_ADDED: dict[int, dict[str, Any]] = {
+    2: {
+        "targets": {},
+        "val": 0,
+        "robust": False,
+        "pretrained": None,
+        "freeze": [],
+        "optimizer": {"_target_": "torch.optim.AdamW", "lr": None},
+        "scheduler": {"_target_": "torch.optim.lr_scheduler.CosineAnnealingLR", "eta_min": 0.0},
+        "model": {"context": None, "raw": False},
+        "trainer": {"max_epochs": None},
+    },
+    3: {
+        "split_seed": None,
+        "metrics": {},
+        "keep_fold_models": False,
+        "against": [],
+        "group_by": None,
+        "multitask": False,
+        "covariates": [],
+        "balance": None,
+        "transforms": {},
+        "model": {"dense": False, "compile": False, "encoder_weights": None},
+    },
 }
 
 
 def moved(target: str) -> str:
     """Where a `_target_` lives now. Users' own configs may name it too."""
-    return _MOVED.get(target, target.replace("doa_torch.protocols.", "doa_torch.evaluation."))
+    return _MOVED.get(
+        target, re.sub(r"^doa_torch\.(protocols|evaluation)\.splitters\.", "doa_torch.protocols.", target)
+    )
 
 
-def _with_moves(config: Any) -> Any:
+def with_moves(config: Any) -> Any:
     if not isinstance(config, dict):
         return config
-    return {key: moved(value) if key == "_target_" else _with_moves(value) for key, value in config.items()}
+    return {
+        key: moved(str(value)) if key == "_target_" else with_moves(value) for key, value in config.items()
+    }
 
 
-def from_format_1(provenance: dict[str, Any]) -> dict[str, Any]:
-    config = _with_moves(provenance["config"])
-    for key, value in _ADDED.items():
-        config[key] = value | config[key] if isinstance(config.get(key), dict) else config.get(key, value)
-    if config["model"].get("member", {}).get("_target_") == "doa_torch.nn.LinearSVM":
-        config["optimizer"] = config["optimizer"] | {"betas": [0.7, 0.9]}
-    kinds = {task: output.kind for task, output in OUTPUTS_OF_FORMAT_1.items()}
-    return provenance | {"config": config, "kinds": kinds, "keeps_defaults": True}
+def _with_added(config: dict[str, Any], added: dict[str, Any]) -> dict[str, Any]:
+    sections = {key: added[key] | config[key] for key in added if isinstance(config.get(key), dict)}
+    return added | config | sections
+
+
+def migrated(provenance: dict[str, Any], version: int) -> dict[str, Any]:
+    """The run keeps the defaults that it began with, so that the same command still resumes it."""
+    config = with_moves(provenance["config"])
+    for format_version, added in _ADDED.items():
+        if version < format_version:
+            config = _with_added(config, added)
+    changes = {"config": config, "keeps_defaults": True}
+    changes["overrides"] = [word for word in shlex.split(provenance["command"]) if "=" in word]
+    if version == 1:
+        if config["model"].get("member", {}).get("_target_") == "doa_torch.nn.LinearSVM":
+            config["optimizer"] = config["optimizer"] | {"betas": [0.7, 0.9]}
+        changes["kinds"] = {task: output["kind"] for task, output in OUTPUTS_OF_FORMAT_1.items()}
+    return provenance | changes

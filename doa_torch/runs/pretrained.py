@@ -1,25 +1,38 @@
-"""What a run owes to a model that it starts from, or only scores."""
+"""The config of a run that starts from a model, or only scores one."""
 
+from collections.abc import Collection
+from dataclasses import asdict
 from typing import Any
 
-from doa_torch.datamodules.cohort import Cohort
+from doa_torch.errors import InputError
+from doa_torch.index.config import config_of as index_config_of
 from doa_torch.monitor.model import Model
+from doa_torch.pipeline.plain import as_plain
+from doa_torch.storage import flattened
+from doa_torch.targets.alarm import AlarmSettings
+from doa_torch.targets.column import Column
+
+_FREE = ("labels", "alarm.threshold", "alarm.hold_s")  # the model gives their defaults, and an override wins
 
 
-def config_of(model: Model) -> dict[str, Any]:
+def is_under(key: str, others: Collection[str]) -> bool:
+    return any(f"{key}.".startswith(f"{other}.") for other in others)
+
+
+def _config_of(model: Model) -> dict[str, Any]:
     """The config keys that a pretrained model decides."""
     recipe = model.pipeline.recipe
-    windows = {
-        key: getattr(recipe, key) for key in ("length_s", "step_s", "smoothing", "reject", "tolerance")
-    }
-    alarm = {"threshold": model.alarm.threshold, "hold_s": model.alarm.hold_s}
-    return {
+    of_index = index_config_of(model.target)
+    return of_index | {
         "sfreq": recipe.sfreq,
         "regions": recipe.regions or "frontal",
-        "robust": recipe.robust,
         "filter": recipe.filter,
         "features": recipe.features,
-        "windows": windows,
+        "covariates": model.covariates.declared,
+        "multitask": model.output.is_joint,
+        "windows": {
+            key: getattr(recipe, key) for key in ("length_s", "step_s", "smoothing", "reject", "tolerance")
+        },
         "model": {
             "member": model.member_spec,
             "n_members": len(model.members),
@@ -27,23 +40,32 @@ def config_of(model: Model) -> dict[str, Any]:
             "context": recipe.context,
             "raw": not recipe.features,
         },
-        "alarm": alarm | {"blocks": getattr(model.output, "alarm_blocks", None) or 0},
+        "alarm": asdict(model.alarm) | of_index["alarm"],
+        "labels": as_plain(asdict(model.target.settings)),
     }
 
 
-def overlap_warning(model: Model, cohort: Cohort) -> str | None:
-    known = set(model.origin.inputs or ())
-    if seen := [
-        case.name for case, survey in zip(cohort.cases, cohort.surveys) if known & set(survey.digests)
-    ]:
-        listed = ", ".join(seen[:6]) + " and others" * (len(seen) > 6)
-        return (
-            f"{len(seen)} of the {len(cohort.cases)} recordings were in the model's training set ({listed}), "
-            "so these scores flatter it."
-        )
-    if model.origin.inputs is None or not model.origin.inputs_are_whole:
-        return (
-            "The model's file does not record what it was trained on, so this run cannot tell whether it has seen "
-            "these recordings."
-        )
-    return None
+def adopted(config: dict[str, Any], overridden: Collection[str], models: dict[str, Model]) -> dict[str, Any]:
+    """The config with what the models decide. An override that would be lost is refused. The models take its alarm."""
+    decided = _config_of(next(iter(models.values())))
+    given = dict(flattened({key: config.get(key) for key in decided}))
+    fixed = dict(flattened(decided))
+    of_members = [f"model.{name}" for name in decided["model"]]
+    for key in given.keys() | fixed.keys():
+        if not is_under(key, set(overridden) - {"model"}) or given.get(key) == fixed.get(key):
+            continue
+        if is_under(key, _FREE):
+            section, _, name = key.partition(".")
+            decided[section][name] = given.get(key)
+        elif not key.startswith("model.") or is_under(key, of_members):
+            raise InputError(
+                f"{key} is {fixed.get(key, 'not set')} in the pretrained model, and cannot be changed. "
+                "Leave that override out."
+            )
+    decided["model"] = config["model"] | decided["model"]
+    targets = dict(config["targets"])
+    for name, model in models.items():
+        model.alarm = AlarmSettings(decided["alarm"]["threshold"], decided["alarm"]["hold_s"])
+        if isinstance(column := model.target.for_output(model.output), Column):
+            targets[name] = targets.get(name, {}) | {"kind": column.kind, "classes": column.classes}
+    return config | decided | {"tasks": list(models), "targets": targets}

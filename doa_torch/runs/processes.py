@@ -13,10 +13,11 @@ import torch
 from lightning import Fabric
 from lightning.fabric.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.fabric.strategies import DDPStrategy
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.errors import InputError, notify, require_choice, require_integer, require_positive
-from doa_torch.runs.slurm import require_one_task_per_device, srun_tasks
+from doa_torch.runs.slurm import require_all_gpus_visible, require_one_task_per_device, srun_tasks
 
 _LAUNCH_KEYS = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
 
@@ -32,11 +33,14 @@ def _leave_process_group() -> None:
 def checked(trainer: dict[str, Any]) -> dict[str, Any]:
     """The arguments of a Lightning Trainer, as this machine can honour them."""
     require_choice("trainer.strategy", trainer.get("strategy", "auto"), ("auto", "ddp"))
-    accelerator, precision = trainer.get("accelerator", "auto"), str(trainer.get("precision", "32-true"))
+    accelerator = trainer.get("accelerator", "auto")
+    precision = str(trainer.get("precision", "32-true"))
     if accelerator in ("gpu", "cuda") and not torch.cuda.is_available():
         raise InputError(
             f"trainer.accelerator={accelerator} needs a CUDA GPU, and torch finds none. Use trainer.accelerator=cpu."
         )
+    if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
+        _require_gpus(trainer.get("devices", 1))
     if precision.startswith("16") and not torch.cuda.is_available():
         raise InputError("trainer.precision=16-mixed needs a CUDA GPU, and torch finds none. Use bf16-mixed.")
     require_choice("trainer.precision", precision, ("32-true", "32", "16-mixed", "bf16-mixed"))
@@ -52,13 +56,26 @@ def checked(trainer: dict[str, Any]) -> dict[str, Any]:
     return trainer | _slurm_plugin(trainer)
 
 
+def _require_gpus(devices: Any) -> None:
+    n_visible = torch.cuda.device_count()
+    require_all_gpus_visible(n_visible)
+    n_needed = max(devices, default=0) + 1 if isinstance(devices, list) else devices
+    if isinstance(n_needed, int) and n_needed > n_visible:
+        raise InputError(
+            f"trainer.devices={devices} needs {n_needed} GPUs, and this process sees {n_visible}. "
+            f"Set trainer.devices={n_visible}, or check CUDA_VISIBLE_DEVICES."
+        )
+
+
 def _count_devices(trainer: dict[str, Any]) -> int:
     devices = trainer.get("devices", 1)
     if isinstance(devices, list):
         return len(devices)
     if isinstance(devices, int) and devices > 0:
         return devices
-    return 1 if trainer.get("accelerator") == "cpu" else max(1, torch.cuda.device_count())
+    if trainer.get("accelerator") == "cpu":
+        return 1
+    return max(1, torch.cuda.device_count())
 
 
 def _slurm_plugin(trainer: dict[str, Any]) -> dict[str, Any]:
@@ -81,9 +98,8 @@ def plain_group_errors() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
-        if not isinstance(error, torch.distributed.DistError) and not re.search(
-            "gloo|nccl", str(error), re.I
-        ):
+        names_a_backend = re.search("gloo|nccl", str(error), re.I)
+        if not (isinstance(error, torch.distributed.DistError) or names_a_backend):
             raise
         raise _group_error(error) from error
 
@@ -101,7 +117,8 @@ def _group_error(error: Exception) -> InputError:
     return InputError(f"Process {rank} cannot work with the others: {cause.rstrip('.')}. {remedy}")
 
 
-def launch_cluster(trainer: dict[str, Any], workers: int | None, timeout_min: float) -> Cluster:
+def launch_cluster(trainer: dict[str, Any], workers: int | None = None, timeout_min: float = 30) -> Cluster:
+    """Processes that are already under way stay as they are."""
     if workers is not None:
         require_integer("workers", workers, 1)
     require_positive("collective_timeout_min", timeout_min, 10**6)
@@ -110,17 +127,15 @@ def launch_cluster(trainer: dict[str, Any], workers: int | None, timeout_min: fl
         arguments["strategy"] = DDPStrategy(timeout=timedelta(minutes=timeout_min))
     try:
         fabric = Fabric(**arguments)
-        fabric.launch()
-    except (ValueError, TypeError) as error:
+        if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
+            fabric.launch()
+    except (ValueError, TypeError, MisconfigurationException) as error:
         raise InputError(f"trainer: {error}") from error
     except RuntimeError as error:
         raise _group_error(error) from error
-    accelerator, device = fabric.accelerator, fabric.device
+    accelerator = fabric.accelerator
+    device = fabric.device
     # Lightning gives one process the CPU, unless the accelerator is one of its own.
-    if fabric.world_size == 1:
-        device = (
-            accelerator.get_parallel_devices(accelerator.parse_devices(1))[0]
-            if device.type == "cpu"
-            else device
-        )
+    if arguments.get("strategy", "auto") == "auto" and device.type == "cpu":
+        device = accelerator.get_parallel_devices(accelerator.parse_devices(1))[0]
     return Cluster.of_process_group(device, workers)

@@ -4,25 +4,51 @@ import json
 import platform
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from doa_torch import __version__
 from doa_torch.errors import InputError
-from doa_torch.runs.migration import from_format_1
+from doa_torch.runs.migration import migrated
 from doa_torch.storage import FORMAT_VERSIONS, require_version, write_text
 
+if TYPE_CHECKING:
+    from doa_torch.datamodules.cohort import Cohort
+
 PROVENANCE_FILE = "provenance.json"
+REFUSAL_FILE = ".refused.json"
 _PACKAGES = ("torch", "lightning", "torchmetrics", "hydra-core", "mne", "numpy", "scipy", "pandas")
 
+Invocation = dict[str, Any]  # how a job was asked for: a `command` that repeats it, and its `overrides`
 
-def new_provenance(config: dict[str, Any], command: str, status: str) -> dict[str, Any]:
+
+def chosen_by(overrides: list[str]) -> dict[str, str]:
+    """The value of each key that is overridden."""
+    pairs = (word.partition("=") for word in overrides if "=" in word)
+    return {key.lstrip("+~"): value for key, _, value in pairs}
+
+
+def described_inputs(cohort: "Cohort") -> dict[str, Any]:
+    return {
+        case.name: {
+            "subject": case.subject,
+            "sha256": survey.checksums,
+            "fingerprint": survey.key,
+            "digests": survey.digests,
+        }
+        for case, survey in zip(cohort.cases, cohort.surveys)
+    }
+
+
+def new_provenance(config: dict[str, Any], invocation: Invocation, status: str) -> dict[str, Any]:
     versions = {"doa_torch": __version__, "python": platform.python_version()} | {
         name: version(name) for name in _PACKAGES
     }
     return {
         "format_version": FORMAT_VERSIONS["run"],
         "status": status,
-        "command": command,
+        "command": "",
+        "overrides": [],
+        **invocation,
         "seed": config.get("seed"),
         "config": config,
         "versions": versions,
@@ -45,7 +71,9 @@ def read_provenance(folder: Path) -> dict[str, Any] | None:
             f"{path} is damaged. Choose another hydra.run.dir, or set overwrite=true."
         ) from error
     require_version(path, "run", found)
-    return from_format_1(provenance) if found == 1 else provenance
+    if found < FORMAT_VERSIONS["run"]:
+        return migrated(provenance, found)
+    return provenance
 
 
 def rests_on_bis(provenance: dict[str, Any]) -> bool:
@@ -54,12 +82,19 @@ def rests_on_bis(provenance: dict[str, Any]) -> bool:
     )
 
 
-def record_failure(folder: Path, config: dict[str, Any], command: str, message: str) -> None:
-    """For a sweep's summary. The record of a run that got under way keeps what resuming needs."""
+def record_failure(folder: Path, config: dict[str, Any], invocation: Invocation, message: str) -> None:
+    """For a sweep's summary. The record of a run that got under way keeps what resuming needs.
+
+    A finished run's stays as it is, and the refusal lies beside it until the same job is asked for again.
+    """
     provenance = read_provenance(folder)
     if provenance is None or "inputs" not in provenance:
-        provenance = new_provenance(config, command, "failed")
-    if provenance["status"] != "finished":
+        provenance = new_provenance(config, invocation, "failed")
+    if provenance["status"] == "finished":
+        write_text(
+            folder / REFUSAL_FILE, json.dumps({"overrides": invocation["overrides"], "error": message})
+        )
+    else:
         write_provenance(
             folder,
             provenance | {"format_version": FORMAT_VERSIONS["run"], "status": "failed", "error": message},

@@ -1,5 +1,6 @@
 """Who starts a run's processes under Slurm, and whether there are as many as the trainer asks for."""
 
+import math
 import os
 
 from doa_torch.errors import InputError, notify
@@ -13,13 +14,26 @@ def srun_tasks() -> int:
     return 1 if starts_its_own else int(os.environ.get("SLURM_NTASKS", 1))
 
 
+def require_all_gpus_visible(n_visible: int) -> None:
+    """Lightning gives each task the GPU of its own number, so each must see all of its node's."""
+    n_nodes = int(os.environ.get("SLURM_NNODES", 1))
+    per_node = math.ceil(srun_tasks() / n_nodes)
+    if per_node > 1 and n_visible < per_node:
+        raise InputError(
+            f"Slurm starts {per_node} tasks on this node, and each sees {n_visible} GPU(s), as under --gpus-per-task. "
+            f"In its place, write '#SBATCH --nodes={n_nodes} --ntasks-per-node={per_node} --gpus-per-node={per_node}', "
+            f"and set trainer=ddp trainer.devices={per_node} trainer.num_nodes={n_nodes}."
+        )
+
+
 def require_one_task_per_device(devices: int, n_nodes: int) -> None:
-    tasks, nodes = srun_tasks(), int(os.environ.get("SLURM_NNODES", n_nodes))
+    tasks = srun_tasks()
+    nodes = int(os.environ.get("SLURM_NNODES", n_nodes))
     per_node = int(os.environ.get("SLURM_NTASKS_PER_NODE", tasks if nodes == 1 else 0))
     if (tasks, nodes, per_node) != (devices * n_nodes, n_nodes, devices):
-        instead = f", or set trainer=ddp trainer.devices={per_node} trainer.num_nodes={nodes}" * bool(
-            per_node
-        )
+        instead = ""
+        if per_node:
+            instead = f", or set trainer=ddp trainer.devices={per_node} trainer.num_nodes={nodes}"
         raise InputError(
             f"Slurm starts {tasks} task(s) on {nodes} node(s), and the trainer needs one for each of {devices} "
             f"device(s) on each of {n_nodes} node(s). In place of --ntasks, write "

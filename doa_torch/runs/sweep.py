@@ -1,59 +1,91 @@
 """One table and one page that compare a sweep's jobs by the keys that varied."""
 
+import json
 import re
-import shlex
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from doa_torch.errors import InputError, notify
 from doa_torch.report.sweep_page import write_sweep_page
-from doa_torch.runs.provenance import PROVENANCE_FILE, read_provenance, rests_on_bis
+from doa_torch.runs.provenance import PROVENANCE_FILE, REFUSAL_FILE, chosen_by, read_provenance, rests_on_bis
 from doa_torch.storage import write_csv
 
 _SCORE_COLUMNS = ["protocol", "task", "metric", "value", "ci_low", "ci_high", "simulated"]
 
 
 def read_metrics(folder: Path) -> pd.DataFrame:
-    return pd.read_csv(
-        folder / "metrics.csv",
-        dtype={"subject": str, "task": str},
-        keep_default_na=False,
-        na_values={"ci_low": [""], "ci_high": [""]},
-    )
+    path = folder / "metrics.csv"
+    words = dict.fromkeys(("subject", "task", "group"), str)
+    try:
+        metrics = pd.read_csv(
+            path, dtype=words, keep_default_na=False, na_values={"ci_low": [""], "ci_high": [""]}
+        )
+    except ValueError:
+        metrics = pd.DataFrame()
+    if not {"subject", *_SCORE_COLUMNS} <= set(metrics):
+        raise InputError(f"{path} is damaged. Copy it again, or repeat the run with overwrite=true.")
+    return metrics
 
 
-def _overrides(provenance: dict[str, Any]) -> dict[str, str]:
-    pairs = (word.partition("=") for word in shlex.split(provenance["command"]) if "=" in word)
-    return {key.lstrip("+"): value for key, _, value in pairs}
+def _in_natural_order(path: Path) -> list[str]:
+    return [part.zfill(9) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]
+
+
+def _record(job: Path) -> dict[str, Any] | None:
+    """A job that was refused has failed, though its folder still holds the scores of an earlier run."""
+    record = read_provenance(job)
+    if record and (job / REFUSAL_FILE).is_file():
+        return record | json.loads((job / REFUSAL_FILE).read_text("utf-8")) | {"status": "failed"}
+    return record
+
+
+def _mixed(jobs: dict[str, dict[str, Any]]) -> list[str]:
+    """What else tells the finished jobs apart, beside the keys that varied."""
+    finished = {name: record for name, record in jobs.items() if record["status"] == "finished"}
+    warnings = [
+        f"Job {name}: {text}" for name, record in finished.items() for text in record.get("warnings", ())
+    ]
+    digests = pd.DataFrame([record.get("code", {}) for record in finished.values()])
+    changed = [name for name in digests if digests[name].nunique() > 1]
+    warnings += [
+        f"The jobs ran different versions of {name}. overwrite=true repeats them all." for name in changed
+    ]
+    if len(releases := {record["versions"]["doa_torch"] for record in finished.values()}) > 1:
+        warnings.append(f"The jobs ran under doa_torch {' and '.join(sorted(releases))}.")
+    return warnings
 
 
 def summarise_sweep(folder: Path) -> tuple[pd.DataFrame, list[str], list[dict[str, Any]]] | None:
     """Write summary.csv and summary.html. Returns the table, the keys that varied, and each job's record."""
-    found = [path.parent for path in folder.rglob(PROVENANCE_FILE)]
-    found.sort(
-        key=lambda path: [part.zfill(9) if part.isdigit() else part for part in re.split(r"(\d+)", str(path))]
-    )
-    jobs = {path: provenance for path in found if (provenance := read_provenance(path))}
+    found = sorted((path.parent for path in folder.rglob(PROVENANCE_FILE)), key=_in_natural_order)
+    jobs = {path.relative_to(folder).as_posix(): record for path in found if (record := _record(path))}
     if not jobs:
         return None
     settings = pd.DataFrame(
-        [_overrides(provenance) for provenance in jobs.values()], index=range(len(jobs))
+        [chosen_by(record["overrides"]) for record in jobs.values()], index=list(jobs)
     ).fillna("")
     settings = settings.loc[:, settings.nunique() > 1].rename(columns={"protocol": "protocols"})
     parts = []
-    for number, (path, provenance) in enumerate(jobs.items()):
-        status = provenance["status"] if provenance["status"] == "finished" else "failed"
-        scores = (
-            read_metrics(path).query("subject == ''") if status == "finished" else pd.DataFrame(index=[0])
-        )
-        error = "" if status == "finished" else provenance.get("error", "It was stopped before its end.")
-        keys = {"job": path.relative_to(folder).as_posix(), **settings.loc[number], "status": status}
-        parts.append(scores.assign(**keys, error=error).reindex(columns=[*keys, *_SCORE_COLUMNS, "error"]))
+    for name, record in jobs.items():
+        keys = {"job": name, **settings.loc[name]}
+        if record["status"] == "finished":
+            scores = read_metrics(folder / name).query("subject == ''").assign(status="finished", error="")
+        else:
+            scores = pd.DataFrame(
+                [{"status": "failed", "error": record.get("error", "It was stopped before its end.")}]
+            )
+        parts.append(scores.assign(**keys).reindex(columns=[*keys, "status", *_SCORE_COLUMNS, "error"]))
     summary = pd.concat(parts, ignore_index=True)
     write_csv(folder / "summary.csv", summary)
+    warnings = _mixed(jobs)
+    for warning in warnings:
+        notify(warning)
     records = list(jobs.values())
-    write_sweep_page(folder, summary, list(settings), kinds_of(records), any(map(rests_on_bis, records)))
+    write_sweep_page(
+        folder, summary, list(settings), kinds_of(records), any(map(rests_on_bis, records)), warnings
+    )
     return summary, list(settings), records
 
 

@@ -1,31 +1,34 @@
 """Moca et al., Figs. 2 and 3: S and A matrices, with and without the logarithm; members against ensembles."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from doa_torch.datamodules.eeg import EEGDataModule
+from doa_torch.datamodules.labelled import LabelledWindows
+from doa_torch.datamodules.splits import validation_splits
 from doa_torch.errors import require_choice
-from doa_torch.evaluation.held_out import train_and_predict
-from doa_torch.evaluation.results import Results
-from doa_torch.evaluation.splitters import validation_splits
 from doa_torch.io.labels import DEPTH_NAMES
 from doa_torch.report.drawing import COLOURS, grid, legend_above
 from doa_torch.report.section import Section
+from doa_torch.runs.job import MODEL_KEYS, Job
+from doa_torch.runs.results import Results
 from doa_torch.studies.trials import DEPTHS, Trial, Trials
 
+_MATRICES = {"S": ("s", False), "log S": ("s", True), "A": ("a", False), "log A": ("a", True)}
 
-def _validate(half: Trials, data: EEGDataModule, changes: dict[str, Any], n_members: int, name: str) -> float:
+
+def _validate(
+    half: Trials, windows: LabelledWindows, changes: dict[str, Any], n_members: int, name: str
+) -> float:
     """Accuracy on folds of patients inside the training half."""
     for key in changes:
-        require_choice("each key of study.candidates", key, asdict(half.results.training.settings))
-    training = half.training(**changes | {"n_members": n_members, "keep": 1})
-    folds = validation_splits([half.split], half.rows)
-    predictions = train_and_predict(training, data, folds, name).predictions
-    return float((predictions.prediction == half.rows.target[predictions.row]).mean())
+        require_choice("each key of study.candidates", key, MODEL_KEYS)
+    changes = changes | {"n_members": n_members, "keep": 1}
+    splits = validation_splits(windows, [(half.train, half.test)])
+    trials = [half.run(windows, f"{name}-{number}", split, **changes) for number, split in enumerate(splits)]
+    return float(np.concatenate([trial.vote() == trial.target for trial in trials]).mean())
 
 
 def _spread_figure(trials: dict[str, Trial], keep: float) -> Figure:
@@ -33,7 +36,7 @@ def _spread_figure(trials: dict[str, Trial], keep: float) -> Figure:
     for place, trial in enumerate(trials.values()):
         for shift, colour, label, members in (
             (-0.18, COLOURS[0], "all", slice(None)),
-            (0.18, COLOURS[1], f"best {keep:.0%}", trial.fit.best),
+            (0.18, COLOURS[1], f"best {keep:.0%}", trial.candidates.best),
         ):
             line = {"color": colour}
             axis.boxplot(
@@ -59,19 +62,20 @@ def _spread_figure(trials: dict[str, Trial], keep: float) -> Figure:
     return figure
 
 
+def _matrices(trial: Trial, places: np.ndarray) -> np.ndarray:
+    fold = trial.candidates.fold
+    return fold.table.take(fold.windows.positions[places])[:, : len(fold.table.pipeline.names)].cpu().numpy()
+
+
 def _examples_figure(half: Trials, s_trial: Trial, a_trial: Trial) -> Figure:
     figure, axes = grid(2, 5, 4.2, sharey="row")
-    train = half.rows[half.split.train]
+    train = half.train
     for depth, name, (top, bottom) in zip(DEPTHS, DEPTH_NAMES, axes.T):
-        own = train[np.flatnonzero(train.target == depth)]
+        places = train[half.windows.rows.target[train] == depth]
         top.set_title(f"{depth}: {name}", fontsize=10)
-        if len(own):
-            s, a = (
-                t.fit.fold.table.take(own.case, own.window)[:, : len(t.fit.fold.table.pipeline.names)]
-                .cpu()
-                .numpy()
-                for t in (s_trial, a_trial)
-            )
+        if len(places):
+            s = _matrices(s_trial, places)
+            a = _matrices(a_trial, places)
             typical = np.abs(s - s.mean(0)).sum(1).argmin()
             top.bar(range(s.shape[1]), s[typical], width=1)
             bottom.imshow(
@@ -89,54 +93,53 @@ def _examples_figure(half: Trials, s_trial: Trial, a_trial: Trial) -> Figure:
     return figure
 
 
-def ablation(results: Results, candidates: list[dict[str, Any]], n_validation_members: int) -> list[Section]:
-    half, trials, validated, lines = Trials(results), {}, [], []
-    for matrix, log in (("s", False), ("s", True), ("a", False), ("a", True)):
-        name, key = f"{'log ' * log}{matrix.upper()}", f"ablation-{matrix}-{log}"
-        data = half.with_tespar(matrix=matrix, log=log)
+def _member_scores(name: str, trial: Trial) -> list[dict[str, Any]]:
+    """A row for all of a trial's members, and one for the best."""
+    lines = []
+    for members, which in (("all", slice(None)), ("best", trial.candidates.best)):
+        single = trial.member_accuracies[which]
+        miss = np.abs(trial.vote(which) - trial.target)
+        lines.append(
+            {
+                "matrix": name,
+                "members": members,
+                "n_members": len(single),
+                "single_median": np.median(single),
+                "single_min": single.min(),
+                "single_max": single.max(),
+                "accuracy": (miss == 0).mean(),
+                "within_one": (miss <= 1).mean(),
+            }
+        )
+    return lines
+
+
+def ablation(
+    results: Results, job: Job, candidates: list[dict[str, Any]], n_validation_members: int
+) -> list[Section]:
+    half = Trials(results, job)
+    candidates = candidates or [{}]
+    trials = {}
+    validated = []
+    for name, (matrix, log) in _MATRICES.items():
+        key = f"ablation-{matrix}-{log}"
+        windows = half.with_tespar(matrix=matrix, log=log)
         scores = [
-            _validate(half, data, changes, n_validation_members, f"{key}-{n}")
-            for n, changes in enumerate(candidates or [{}])
+            _validate(half, windows, changes, n_validation_members, f"{key}-{number}")
+            for number, changes in enumerate(candidates)
         ]
         best = int(np.argmax(scores))
-        for number, (changes, accuracy) in enumerate(zip(candidates or [{}], scores)):
-            validated.append(
-                (name, ", ".join(f"{k}={v}" for k, v in changes.items()), accuracy, number == best)
-            )
-        trial = trials[name] = half.run(data, key, **(candidates or [{}])[best])
-        for members, which in (("all", slice(None)), ("best", trial.fit.best)):
-            single, miss = trial.member_accuracies[which], np.abs(trial.vote(which) - trial.target)
-            lines.append(
-                (
-                    name,
-                    members,
-                    len(single),
-                    np.median(single),
-                    single.min(),
-                    single.max(),
-                    (miss == 0).mean(),
-                    (miss <= 1).mean(),
-                )
-            )
-    found = pd.DataFrame(
-        lines,
-        columns=[
-            "matrix",
-            "members",
-            "n_members",
-            "single_median",
-            "single_min",
-            "single_max",
-            "accuracy",
-            "within_one",
-        ],
-    )
+        for number, (changes, accuracy) in enumerate(zip(candidates, scores)):
+            settings = ", ".join(f"{setting}={value}" for setting, value in changes.items())
+            validated.append((name, settings, accuracy, number == best))
+        trials[name] = half.run(windows, key, **candidates[best])
+    found = pd.DataFrame([line for name, trial in trials.items() for line in _member_scores(name, trial)])
     return [
         Section(
             "S and A matrices",
             "As Fig. 3 of Moca et al., on the test half. Boxes span the single members; marks are their votes. "
             "Members are ranked on training segments outside their own draw.",
-            {"ablation": _spread_figure(trials, results.training.settings.keep)},
+            {"ablation": _spread_figure(trials, job.config["model"]["keep"])},
             {"ablation": found},
         ),
         Section(

@@ -8,9 +8,10 @@ from matplotlib.figure import Figure
 
 from doa_torch.errors import InputError, notify, require_integer
 from doa_torch.evaluation.class_scores import confusion
-from doa_torch.evaluation.results import Results
 from doa_torch.report.drawing import COLOURS, GREY, MARKS, legend_above, literal, panels
 from doa_torch.report.section import Section
+from doa_torch.runs.job import Job
+from doa_torch.runs.results import Results
 from doa_torch.studies.trials import DEPTHS, Trials
 
 _SCORES = ["accuracy", *(f"recall_class_{number}" for number in range(1, 6))]
@@ -34,11 +35,11 @@ def families(edges: dict[str, list[float]], inner: list[str]) -> dict[str, dict[
 
     def without(name: str) -> Setting:
         rest = [other for other in names if other != name]
-        return Setting(
-            edges[rest[0]][0],
-            edges[rest[-1]][1],
-            (edges[name][0], edges[name][1]) if name in names[1:-1] else None,
-        )
+        low = edges[rest[0]][0]
+        high = edges[rest[-1]][1]
+        if name in names[1:-1]:
+            return Setting(low, high, remove=(edges[name][0], edges[name][1]))
+        return Setting(low, high)
 
     return {
         "each band alone": spans(*([name] for name in names)),
@@ -52,9 +53,11 @@ def families(edges: dict[str, list[float]], inner: list[str]) -> dict[str, dict[
 
 def _scores(half: Trials, setting: Setting | None, n_ensembles: int, n_members: int, name: str) -> np.ndarray:
     """(n_ensembles, len(_SCORES)). With no setting, the EEG has the run's own filter alone."""
-    band = setting._asdict() | {"remove": list(setting.remove or ()) or None} if setting else {}
-    data = half.data._with_recipe(filter=half.results.recipe.filter | band)
-    trial = half.run(data, name, n_members=n_ensembles * n_members, keep=1)
+    band: dict[str, Any] = {}
+    if setting:
+        band = setting._asdict() | {"remove": list(setting.remove or ()) or None}
+    windows = half.windows.with_recipe(filter=half.windows.recipe.filter | band)
+    trial = half.run(windows, name, n_members=n_ensembles * n_members, keep=1)
     counts = np.stack(
         [confusion(trial.target, trial.vote(slice(n, None, n_ensembles)), DEPTHS) for n in range(n_ensembles)]
     )
@@ -64,17 +67,26 @@ def _scores(half: Trials, setting: Setting | None, n_ensembles: int, n_members: 
     )
 
 
+def _summaries(scores: np.ndarray, unfiltered: np.ndarray) -> list[tuple[str, float, float, float, float]]:
+    """Each metric with its mean and deviation over the ensembles, and the same of the unfiltered EEG."""
+    return [
+        (metric, values.mean(), values.std(ddof=1), reference.mean(), reference.std(ddof=1))
+        for metric, values, reference in zip(_SCORES, scores.T, unfiltered.T)
+    ]
+
+
 def _figure(found: pd.DataFrame) -> Figure:
     figure, axes = panels(found.family.nunique(), 2, 2.8, sharey=True)
-    for axis, (family, own) in zip(axes, found.groupby("family", sort=False)):
+    for axis, (family, of_family) in zip(axes, found.groupby("family", sort=False)):
         for number, metric in enumerate(_SCORES):
-            line = own[own.metric == metric]
-            label, width = (f"class {number}", 1) if number else ("all classes", 2.2)
+            line = of_family[of_family.metric == metric]
+            is_overall = metric == "accuracy"
+            label = "all classes" if is_overall else f"class {number}"
             style: dict[str, Any] = {
                 "marker": MARKS[number],
                 "markersize": 4,
                 "color": COLOURS[number - 1],
-                "linewidth": width,
+                "linewidth": 2.2 if is_overall else 1,
             }
             axis.errorbar(np.arange(len(line)), line["mean"], line.sd, label=label, **style)
             axis.errorbar(-1, line.unfiltered_mean.iloc[0], line.unfiltered_sd.iloc[0], **style)
@@ -87,9 +99,12 @@ def _figure(found: pd.DataFrame) -> Figure:
     return figure
 
 
-def bands(results: Results, bands: dict[str, list[float]], n_ensembles: int, n_members: int) -> list[Section]:
+def bands(
+    results: Results, job: Job, bands: dict[str, list[float]], n_ensembles: int, n_members: int
+) -> list[Section]:
     require_integer("study.n_ensembles", n_ensembles, 2)
-    half, nyquist = Trials(results), results.recipe.sfreq / 2
+    half = Trials(results, job)
+    nyquist = half.windows.recipe.sfreq / 2
     usable = {
         name: edges for name, edges in sorted(bands.items(), key=lambda band: band[1]) if edges[0] < nyquist
     }
@@ -104,24 +119,14 @@ def bands(results: Results, bands: dict[str, list[float]], n_ensembles: int, n_m
         raise InputError(
             f"study.bands needs two bands below the Nyquist frequency, {nyquist:g} Hz. Add lower ones."
         )
-    done, lines = dict[Setting, np.ndarray](), []
+    done: dict[Setting, np.ndarray] = {}
+    lines = []
     unfiltered = _scores(half, None, n_ensembles, n_members, "bands-unfiltered")
     for family, settings in families(usable, [name for name in list(bands)[1:-1] if name in usable]).items():
         for label, setting in settings.items():
             if setting not in done:
                 done[setting] = _scores(half, setting, n_ensembles, n_members, f"bands-{len(done)}")
-            lines += [
-                (
-                    family,
-                    label,
-                    metric,
-                    values.mean(),
-                    values.std(ddof=1),
-                    reference.mean(),
-                    reference.std(ddof=1),
-                )
-                for metric, values, reference in zip(_SCORES, done[setting].T, unfiltered.T)
-            ]
+            lines += [(family, label, *summary) for summary in _summaries(done[setting], unfiltered)]
     found = pd.DataFrame(
         lines, columns=["family", "setting", "metric", "mean", "sd", "unfiltered_mean", "unfiltered_sd"]
     )

@@ -3,24 +3,32 @@
 import numpy as np
 import pandas as pd
 
-from doa_torch.evaluation.results import Results
 from doa_torch.pipeline.specs import Spec
 from doa_torch.report.drawing import grid
 from doa_torch.report.section import Section
+from doa_torch.runs.job import Job
+from doa_torch.runs.results import Results
 from doa_torch.studies.trials import Trials
 
 
 def calibration(
-    results: Results, n_symbols: list[int], hidden: list[list[int]], n_networks: int, matrix: str = "a"
+    results: Results,
+    job: Job,
+    n_symbols: list[int],
+    hidden: list[list[int]],
+    n_networks: int,
+    matrix: str = "a",
 ) -> list[Section]:
-    half, lines = Trials(results), []
+    half = Trials(results, job)
+    lines = []
     trials: list[tuple[str, str, Spec, Spec]] = [
         ("hidden", "-".join(map(str, np.atleast_1d(units))), {}, {"hidden": units}) for units in hidden
     ]
     trials += [("n_symbols", str(size), {"n_symbols": size}, {}) for size in n_symbols]
     for varied, value, layer, member in trials:
-        data, spec = half.with_tespar(matrix=matrix, **layer), results.training.settings.member | member
-        trial = half.run(data, f"calibration-{varied}-{value}", n_members=n_networks, keep=1, member=spec)
+        windows = half.with_tespar(matrix=matrix, **layer)
+        spec = job.config["model"]["member"] | member
+        trial = half.run(windows, f"calibration-{varied}-{value}", n_members=n_networks, keep=1, member=spec)
         lines.append((varied, value, *np.quantile(trial.member_accuracies, (0.5, 0.25, 0.75))))
     found = pd.DataFrame(
         lines, columns=["varied", "setting", "median_accuracy", "lower_quartile", "upper_quartile"]
@@ -30,9 +38,9 @@ def calibration(
     for axis, (varied, label) in zip(
         axes.flat, (("n_symbols", "symbols in the alphabet"), ("hidden", "units in each hidden layer"))
     ):
-        own = found[found.varied == varied]
-        errors = [own.median_accuracy - own.lower_quartile, own.upper_quartile - own.median_accuracy]
-        axis.errorbar(own.setting, own.median_accuracy, errors, fmt="o")
+        line = found[found.varied == varied]
+        errors = [line.median_accuracy - line.lower_quartile, line.upper_quartile - line.median_accuracy]
+        axis.errorbar(line.setting, line.median_accuracy, errors, fmt="o")
         axis.set(xlabel=label, ylabel="accuracy (share)")
         axis.tick_params("x", rotation=45 if varied == "hidden" else 0)
         axis.grid(alpha=0.25)

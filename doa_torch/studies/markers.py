@@ -4,11 +4,13 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from doa_torch.datamodules.targets.marker import Marker, markers_of
-from doa_torch.evaluation.results import Results
+from doa_torch.evaluation.assessment import strictest
 from doa_torch.report.drawing import GREY, legend_above, literal, panels, region_colour
 from doa_torch.report.section import Section
+from doa_torch.runs.job import Job
+from doa_torch.runs.results import Results
 from doa_torch.studies.marker_doubt import marker_doubt
+from doa_torch.targets.marker import Marker, markers_of
 
 _SCORES = ["sensitivity", "specificity", "balanced_accuracy"]
 
@@ -23,23 +25,24 @@ def _scores(results: Results, tasks: list[str]) -> pd.DataFrame:
 
 
 def _around_markers(results: Results, tasks: list[str]) -> pd.DataFrame:
-    settings, recipe = results.first._target.settings, results.recipe
+    first = strictest(results.assessments, tasks[0])
+    settings = first.target.settings
+    recipe = first.own_windows.recipe
     layer = recipe.features.get("pe", {"_target_": "doa_torch.nn.PermutationEntropy"})
-    table = results.first._with_recipe(features={"pe": layer}, smoothing=recipe.smoothing[:1])._table.fitted(
-        *[np.arange(0)] * 2
-    )
+    windows = first.own_windows.with_recipe(features={"pe": layer}, smoothing=recipe.smoothing[:1])
+    table = windows.table.fitted(np.arange(0))
     parts = []
     for task in tasks:
-        for case in np.unique(results.data[task]._rows.case):
-            if (marker := markers_of(results.cohort.surveys[case].labels, settings).get(task)) is None:
+        for case in np.unique(strictest(results.assessments, task).rows.case):
+            if (marker := markers_of(first.cohort.surveys[case].labels, settings).get(task)) is None:
                 continue
             values = table.inputs(case).cpu().numpy()
             steps = ((recipe.times(len(values)) - marker) / recipe.step_s + 1e-6) // 1
-            near = (np.abs(steps * recipe.step_s) <= settings.margin_s) & (table.quality[case] == 0)
-            for region, own in zip(recipe.region_names, values[near].T):
+            near = (np.abs(steps * recipe.step_s) <= settings.margin_s) & (table.layout.quality[case] == 0)
+            for region, pe in zip(recipe.region_names, values[near].T):
                 parts.append(
                     pd.DataFrame(
-                        {"task": task, "region": region, "time_s": steps[near] * recipe.step_s, "pe": own}
+                        {"task": task, "region": region, "time_s": steps[near] * recipe.step_s, "pe": pe}
                     )
                 )
     if not parts:
@@ -54,9 +57,10 @@ def _around_markers(results: Results, tasks: list[str]) -> pd.DataFrame:
 
 def _figure(course: pd.DataFrame, regions: list[str]) -> Figure:
     figure, axes = panels(course.task.nunique(), 2, 3.0, sharey=True)
-    for axis, (task, own) in zip(axes, course.groupby("task")):
+    for axis, (task, of_task) in zip(axes, course.groupby("task")):
         for region in regions:
-            line, colour = own[own.region == region], region_colour(region, regions)
+            line = of_task[of_task.region == region]
+            colour = region_colour(region, regions)
             axis.plot(line.time_s, line["mean"], label=literal(region), linewidth=1.2, color=colour)
             axis.fill_between(
                 line.time_s,
@@ -72,28 +76,24 @@ def _figure(course: pd.DataFrame, regions: list[str]) -> Figure:
     return figure
 
 
-def markers(results: Results) -> list[Section]:
-    if not (tasks := [task for task, data in results.data.items() if isinstance(data._target, Marker)]):
+def markers(results: Results, job: Job) -> list[Section]:
+    tasks = list(dict.fromkeys(part.task for part in results.assessments if isinstance(part.target, Marker)))
+    if not tasks:
         return []
-    text = "As Table 1 of Nicolaou et al., whose accuracy is the mean of sensitivity and specificity."
-    sections = [
-        Section(
-            "Sensitivity and specificity of each patient",
-            text,
-            tables={"patient_scores": _scores(results, tasks)},
-        )
-    ]
+    scores = _scores(results, tasks)
+    sections = []
     if len(course := _around_markers(results, tasks)):
         text = (
             "As Fig. 1 of Nicolaou et al.: the mean over recordings in each region, with its standard error."
         )
-        sections.insert(
-            0,
+        figure = _figure(course, results.assessments[0].own_windows.recipe.region_names)
+        sections.append(
             Section(
-                "PE around each marker",
-                text,
-                {"pe_around_markers": _figure(course, results.recipe.region_names)},
-                {"pe_around_markers": course},
-            ),
+                "PE around each marker", text, {"pe_around_markers": figure}, {"pe_around_markers": course}
+            )
         )
+    text = "As Table 1 of Nicolaou et al., whose accuracy is the mean of sensitivity and specificity."
+    sections.append(
+        Section("Sensitivity and specificity of each patient", text, tables={"patient_scores": scores})
+    )
     return sections + marker_doubt(results, tasks)

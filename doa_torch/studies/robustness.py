@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -9,66 +10,74 @@ import pandas as pd
 import torch
 
 from doa_torch import functional as F
+from doa_torch.datamodules.cohort import Survey
+from doa_torch.datasets.dataset import Case
 from doa_torch.errors import InputError, notices_to
+from doa_torch.evaluation.assessment import strictest
 from doa_torch.evaluation.resampling import N_RESAMPLES
-from doa_torch.evaluation.results import Results
+from doa_torch.index.checks import AWAKE_S, CHECKS, HUM_UV, LEAD_S, Count, Person
+from doa_torch.monitor.model import Model
 from doa_torch.report.section import Section
-from doa_torch.studies.checks import AWAKE_S, CHECKS, HUM_UV, LEAD_S, Count, Person
+from doa_torch.runs.job import Job
+from doa_torch.runs.results import Results
 
 _POOLS: dict[str, Any] = {"share": np.sum, "mean": np.mean, "median": np.median, "min": np.min}
 
 
 def pooled(counts: pd.DataFrame, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The fields of `Count`, with `recording` and `subject` -> a row for each check, and one for each recording."""
-    lines, each = [], {}
-    for name, own in counts[counts.total > 0].dropna().groupby("check", sort=False):
-        how = own.pooled_by.iloc[0]
+    lines = []
+    by_recording = {}
+    for name, of_check in counts[counts.total > 0].dropna().groupby("check", sort=False):
+        how = of_check.pooled_by.iloc[0]
         pool = _POOLS[how]
-        recordings, subjects = (
-            own.groupby(key, sort=False)[["value", "total"]].agg(pool.__name__)
-            for key in ("recording", "subject")
-        )
-        each[name] = recordings.value / recordings.total
+        recordings = of_check.groupby("recording", sort=False)[["value", "total"]].agg(pool.__name__)
+        subjects = of_check.groupby("subject", sort=False)[["value", "total"]].agg(pool.__name__)
+        shares = by_recording[name] = recordings.value / recordings.total
         values, totals = subjects.to_numpy(float).T
         draws = rng.integers(len(values), size=(N_RESAMPLES, len(values)))
         low, high = np.quantile(pool(values[draws], 1) / pool(totals[draws], 1), (0.025, 0.975))
-        worst = each[name].min() if own.lower_is_worse.iloc[0] else each[name].max()
-        lines.append((name, how, pool(values) / pool(totals), low, high, worst, len(each[name])))
+        worst = shares.min() if of_check.lower_is_worse.iloc[0] else shares.max()
+        lines.append((name, how, pool(values) / pool(totals), low, high, worst, len(shares)))
     columns = ["check", "pooled_by", "value", "ci_low", "ci_high", "worst", "n_recordings"]
-    return pd.DataFrame(lines, columns=columns), pd.DataFrame(each).rename_axis("recording").reset_index()
+    each = pd.DataFrame(by_recording).rename_axis("recording").reset_index()
+    return pd.DataFrame(lines, columns=columns), each
 
 
-def robustness(results: Results, checks: Sequence[str] = tuple(CHECKS)) -> list[Section]:
+def _counts(case: Case, survey: Survey, model: Model, checks: Sequence[str]) -> list[tuple[object, ...]]:
+    """Of a patient with BIS, or of someone who is awake throughout."""
+    bis = survey.labels.valid_bis
+    if not bis and not all(interval.is_conscious for interval in survey.labels.first_rating):
+        return []
+    channels = survey.membership(None)
+    if not bis and survey.frontal_channels:
+        channels = torch.eye(len(survey.ch_names), dtype=torch.bool)[survey.frontal_channels]
+    with notices_to(lambda _: None):
+        eeg = torch.cat([F.region_average(piece, channels) for piece in case.load()[0].pieces()], -1)
+        person = Person(deepcopy(model).cpu(), eeg.numpy(), survey.sfreq, bis)
+        return [(case.name, case.subject, *count) for name in checks for count in CHECKS[name](person)]
+
+
+def robustness(results: Results, job: Job, checks: Sequence[str] = tuple(CHECKS)) -> list[Section]:
     if unknown := set(checks) - set(CHECKS):
         raise InputError(f"study.checks has no {min(unknown)!r}. Choose from: {', '.join(CHECKS)}.")
-    outcome, cohort = results.strictest("index"), results.cohort
-    folds = outcome.held_out.predictions["split"].groupby(outcome.tested.case).first()
+    assessment = strictest(results.assessments, "index")
+    cohort = assessment.cohort
+    fold_of = assessment.predictions["split"].groupby(assessment.tested.case).first()
 
-    def count(case: int) -> list[tuple[object, ...]]:
-        survey, source = cohort.surveys[case], cohort.cases[case]
-        if not (bis := survey.labels.valid_bis) and not all(
-            one.is_conscious for one in survey.labels.first_rating
-        ):
-            return []
-        model = deepcopy(outcome.held_out.models[folds[case]]).cpu()
-        model.alarm = results.alarm
-        channels = survey.membership(None)
-        if not bis and survey.frontal_channels:
-            channels = torch.eye(len(survey.ch_names), dtype=torch.bool)[survey.frontal_channels]
-        with notices_to(lambda _: None):
-            eeg = torch.cat([F.region_average(piece, channels) for piece in source.load()[0].pieces()], -1)
-            person = Person(model, eeg.numpy(), survey.sfreq, bis)
-            return [(source.name, source.subject, *one) for name in checks for one in CHECKS[name](person)]
+    def of_case(case: int) -> list[tuple[object, ...]]:
+        return _counts(cohort.cases[case], cohort.surveys[case], assessment.models[fold_of[case]], checks)
 
-    found = results.first._cluster.share(count, folds.index.tolist(), "Varying the recordings")
-    counts = pd.DataFrame(
-        [one for own in found for one in own], columns=["recording", "subject", *Count._fields]
+    found = assessment.own_windows.store.cluster.share(
+        of_case, fold_of.index.tolist(), "Varying the recordings"
     )
-    table, each = pooled(counts.astype({"value": float}), np.random.default_rng(results.training.seed))
+    counts = pd.DataFrame(chain.from_iterable(found), columns=["recording", "subject", *Count._fields])
+    table, by_recording = pooled(counts.astype({"value": float}), np.random.default_rng(job.config["seed"]))
     text = (
-        f"Each recording goes through its model of {outcome.protocol}. A shift is the mean absolute change "
-        "of the index, "
-        f"in points; hum is {HUM_UV:g} µV. For a waking, {AWAKE_S} s of the patient's own awake EEG follow {LEAD_S} s "
-        f"of maintenance, and no alarm counts as a delay of {AWAKE_S} s. The model card lists the faults."
+        f"Each recording goes through its model of {assessment.protocol}. A shift is the mean absolute change of the "
+        f"index, in points; hum is {HUM_UV:g} µV. For a waking, {AWAKE_S} s of the patient's own awake EEG follow "
+        f"{LEAD_S} s of maintenance, and no alarm counts as a delay of {AWAKE_S} s. The model card lists the faults."
     )
-    return [Section("Robustness", text, tables={"robustness": table, "robustness_by_recording": each})]
+    return [
+        Section("Robustness", text, tables={"robustness": table, "robustness_by_recording": by_recording})
+    ]

@@ -1,29 +1,24 @@
 """A Lightning callback that records a fit's curves, saves it, and takes it up again, without pickle."""
 
 import time
+import warnings
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, Self
 
-import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
+from doa_torch.errors import InputError
+from doa_torch.evaluation.curves import Curves
 from doa_torch.stopping import HeldSignals
 from doa_torch.storage import load_tensors, save_tensors
 
 _WORTH_KEEPING_S = 1.0  # a quicker fit is simply repeated
 _LOG_EVERY = 10
-_FOLLOWING_S = (
-    5  # after a signal, the other processes of one fit go on, so that the first reaches its checkpoint
-)
-
-
-class Curves(NamedTuple):
-    """The members' mean loss at each step. NaN where it was not measured."""
-
-    train: np.ndarray
-    val: np.ndarray
+# After a signal, the other processes of one fit go on this long, so that the first reaches its checkpoint.
+_FOLLOWING_S = 5
 
 
 def _packed(value: Any, tensors: dict[str, Tensor]) -> Any:
@@ -34,24 +29,27 @@ def _packed(value: Any, tensors: dict[str, Tensor]) -> Any:
     if isinstance(value, dict):
         plain = Tensor | dict | list | tuple | str | int | float | None
         return {
-            "items": [[key, _packed(one, tensors)] for key, one in value.items() if isinstance(one, plain)]
+            "items": [[key, _packed(item, tensors)] for key, item in value.items() if isinstance(item, plain)]
         }
-    return [_packed(one, tensors) for one in value] if isinstance(value, list | tuple) else value
+    if isinstance(value, list | tuple):
+        return [_packed(item, tensors) for item in value]
+    return value
 
 
 def _unpacked(value: Any, tensors: dict[str, Tensor]) -> Any:
-    if isinstance(value, dict):
-        return (
-            tensors[value["tensor"]]
-            if "tensor" in value
-            else {key: _unpacked(one, tensors) for key, one in value["items"]}
-        )
-    return [_unpacked(one, tensors) for one in value] if isinstance(value, list) else value
+    if isinstance(value, list):
+        return [_unpacked(item, tensors) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "tensor" in value:
+        return tensors[value["tensor"]]
+    return {key: _unpacked(item, tensors) for key, item in value["items"]}
 
 
 def _from_format_1(tensors: dict[str, Tensor], values: dict[str, Any]) -> dict[str, Any]:
     """Its schedule followed from the step, and its curve was on another scale."""
-    network, moments = {}, dict[int, dict[str, Tensor]]()
+    network = {}
+    moments = dict[int, dict[str, Tensor]]()
     for name, tensor in tensors.items():
         if name.startswith("module/members."):
             network[name.removeprefix("module/members.").removeprefix("members.")] = tensor
@@ -61,19 +59,50 @@ def _from_format_1(tensors: dict[str, Tensor], values: dict[str, Any]) -> dict[s
     return values | {"network": network, "optimizer": {"state": moments}}
 
 
-class Checkpoint(Callback):
-    """`step` is the first step still to be taken, and `n_steps` once the fit has ended, however early."""
+def _shapes(state: dict[str, Tensor]) -> dict[str, torch.Size]:
+    return {name: tensor.shape for name, tensor in state.items()}
 
-    def __init__(self, path: Path, every_s: float, network: nn.Module, n_steps: int) -> None:
-        self.path, self.every_s, self.network, self.n_steps = path, every_s, network, n_steps
-        self.saved_at, self.stored = time.monotonic(), dict[str, Any]()
+
+class Checkpoint(Callback):
+    """Among `cross_validate`'s callbacks, one with a `folder` makes every fit resumable.
+
+    `step` is the first batch still to be taken, and `n_steps` once the fit has ended, however early. With a `seed`,
+    dropout and transforms depend on the step alone, so they repeat after a resume. `advance` moves a progress bar.
+    """
+
+    def __init__(self, folder: Path | None = None, every_s: float = 30.0) -> None:
+        self.folder = folder
+        self.every_s = every_s
+        self.seed: int | None = None
+        self.advance: Callable[[], None] = lambda: None
+
+    def opened(self, name: str, network: nn.Module, n_steps: int) -> Self:
+        """A copy for the fit of this name. If that was under way, `network` gets its weights."""
+        checkpoint = type(self)(self.folder, self.every_s)
+        checkpoint.open(name, network, n_steps)
+        return checkpoint
+
+    def open(self, name: str, network: nn.Module, n_steps: int) -> None:
+        self.path = self.folder / f"{name}.safetensors" if self.folder else None
+        self.network = network
+        self.n_steps = n_steps
+        self.saved_at = time.monotonic()
         self.signals = HeldSignals()
-        if path.exists():
-            tensors, values, version = load_tensors(path, "checkpoint")
-            self.stored = _from_format_1(tensors, values) if version == 1 else _unpacked(values, tensors)
-            network.load_state_dict(self.stored["network"])
-        self.step: int = self.stored.get("step", 0)
-        self.losses: Tensor = self.stored.get("losses", torch.full((2, n_steps), torch.nan))
+        self.stored: dict[str, Any] = {}
+        if self.path and self.path.exists():
+            tensors, values, version = load_tensors(self.path, "checkpoint")
+            if version == 1:
+                stored = _from_format_1(tensors, values)
+            else:
+                stored = _unpacked(values, tensors)
+            # An earlier release may have put other folds together. This fit then starts again.
+            if _shapes(stored["network"]) == _shapes(network.state_dict()):
+                self.stored = stored
+                network.load_state_dict(stored["network"])
+        self.step: int = min(self.stored.get("step", 0), n_steps)
+        self.losses = torch.full((2, n_steps), torch.nan)
+        if "losses" in self.stored:
+            self.losses[:, : self.step] = self.stored["losses"][:, : self.step]
 
     @property
     def curves(self) -> Curves:
@@ -81,8 +110,9 @@ class Checkpoint(Callback):
 
     def _others(self, trainer: Trainer) -> dict[str, Any]:
         """All else that has a state."""
-        others = {f"scheduler{n}": one.scheduler for n, one in enumerate(trainer.lr_scheduler_configs)}
-        others |= {one.state_key: one for one in trainer.callbacks if one is not self}  # type: ignore[attr-defined]
+        others = {f"scheduler{n}": config.scheduler for n, config in enumerate(trainer.lr_scheduler_configs)}
+        callbacks: list[Callback] = trainer.callbacks  # type: ignore[attr-defined]
+        others |= {callback.state_key: callback for callback in callbacks if callback is not self}  # type: ignore[misc]
         return others | {"precision": trainer.precision_plugin}
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -94,13 +124,17 @@ class Checkpoint(Callback):
             if name in self.stored:
                 part.load_state_dict(self.stored[name])
             elif name.startswith("scheduler"):
-                part.optimizer._opt_called = True  # or it warns that it steps before the optimiser
-                for _ in range(self.step):
-                    part.step()
+                with warnings.catch_warnings(action="ignore"):  # that it steps before the optimiser
+                    for _ in range(self.step):
+                        part.step()
         optimizer = trainer.optimizers[0]
         optimizer.load_state_dict(optimizer.state_dict() | self.stored["optimizer"])
 
-    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        if batch_idx % trainer.accumulate_grad_batches:  # gradients that are half gathered would be lost
+            return
         is_asked = self.signals.has_waited(0 if trainer.is_global_zero else _FOLLOWING_S)
         if self.step and (is_asked or time.monotonic() - self.saved_at >= self.every_s):
             self._save(trainer)
@@ -108,21 +142,44 @@ class Checkpoint(Callback):
             self.signals.deliver()
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any) -> None:
-        self.losses[0, self.step] = outputs["mean_loss"]
-        if trainer.logger and self.step % _LOG_EVERY == 0:
-            trainer.logger.log_metrics({f"loss/{self.path.stem}": float(outputs["mean_loss"])}, self.step)
+        # A subclass may give the loss alone.
+        loss = outputs.get("mean_loss", outputs.get("loss", torch.nan))
+        self.losses[0, self.step] = loss
+        if self.step % _LOG_EVERY == 0:
+            for logger in trainer.loggers:
+                logger.log_metrics({"loss": float(loss)}, self.step)
         self.step += 1
+        self.advance()
+        self._seed_next_step()
+
+    def _seed_next_step(self) -> None:
+        """A batch is transformed before its own hooks are called."""
+        if self.seed is not None:
+            torch.manual_seed(self.seed + self.step)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._seed_next_step()
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for stopping in trainer.early_stopping_callbacks:
+            if stopping.monitor not in trainer.callback_metrics:
+                logged = ", ".join(trainer.callback_metrics)
+                raise InputError(
+                    f"Early stopping watches {stopping.monitor}, which is not logged. Choose from: {logged}."
+                )
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.losses[1, self.step - 1] = trainer.callback_metrics["val/loss"]
+        if not trainer.sanity_checking:
+            self.losses[1, self.step - 1] = trainer.callback_metrics.get("val/loss", torch.nan)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.step = self.n_steps
-        if self.path.exists() or self.signals.pending or time.monotonic() - self.saved_at >= _WORTH_KEEPING_S:
+        was_saved = self.path is not None and self.path.exists()
+        if was_saved or self.signals.pending or time.monotonic() - self.saved_at >= _WORTH_KEEPING_S:
             self._save(trainer)
 
     def _save(self, trainer: Trainer) -> None:
-        if trainer.is_global_zero:
+        if self.path and trainer.is_global_zero:
             state = {"step": self.step, "network": self.network.state_dict(), "losses": self.losses}
             if self.step < self.n_steps:
                 state["optimizer"] = trainer.optimizers[0].state_dict()

@@ -1,91 +1,117 @@
 """Values, such as the index or a drug's concentration."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.optim import Optimizer
-from torchmetrics import MeanAbsoluteError, MeanSquaredError, Metric, PearsonCorrCoef
 
 from doa_torch.errors import InputError
-from doa_torch.metrics import PredictionProbability
-from doa_torch.monitor.outputs import Classes, Output, Value
-from doa_torch.tasks.task import Loss, Metrics, Task
+from doa_torch.evaluation.own_metrics import Metrics
+from doa_torch.pipeline.specs import Blueprint
+from doa_torch.targets.outputs import Classes, Output, Value
+from doa_torch.tasks.losses import Loss
+from doa_torch.tasks.optimising import Factory
+from doa_torch.tasks.task import DEFAULT_LR, Task
 
-_HUBER_BETA = 0.2  # in standard deviations: four points of the index
-_SVM_MARGIN = 0.1  # errors that support vector regression ignores, as in libsvm
+
+def _as_value(output: Output) -> Value:
+    """The levels of a scale can be learnt as a value too."""
+    if output.is_joint:
+        raise InputError(f"{output.name} are several targets. Use MultiTask.")
+    if isinstance(output, Classes) and output.has_words:
+        raise InputError(f"The labels of {output.name} are words. Use Classification.")
+    if isinstance(output, Value):
+        return output
+    return Value(output.name)
 
 
 class Regression(Task):
-    """Trains `module`, which maps a batch's standardised `x` to (batch, 1), the standardised label.
+    """Trains a module that maps a batch's standardised `x` to (batch, 1), the standardised label.
 
-    `loss` gets two tensors (batch,) on that scale, and defaults to Huber's. `metrics` get them in the labels' own unit,
-    and are logged beside loss, mae, rmse, pearson_r and pk. The rest is as in `Classification`.
+    It logs val/NAME and test/NAME for loss, mae, rmse, pearson_r and pk. `trainer.predict` gives dicts of prediction,
+    y, subject, time_s and recording.
 
-    `trainer.predict` gives dicts of prediction, y, subject and time_s.
+    Args:
+        module: Any module, a `BaggedEnsemble`, a `Model` to fine-tune, or a class to build members from, as in
+            `Classification`. A `LinearSVM` gets support vector regression.
+        optimizer: Called with the parameters. It defaults to AdamW.
+        scheduler: Called with the optimiser. T_max, total_steps and max_lr are filled in if it lacks them.
+        loss: Gets the standardised predictions and labels, each (batch,). It defaults to Huber's.
+        metrics: Further torchmetrics, which get both in the labels' own unit.
+        lr: The learning rate, unless `optimizer` is a `partial` with one of its own.
+        weight_decay: Likewise. By default it is the optimiser's.
+        scheduler_interval: Whether the scheduler steps with each "epoch", or each "step" of the optimiser.
+        n_members: How many members are built from a class. By default there is one.
+        draw: What each member trains on: "all" rows, or a "bootstrap" of them, which several get by default.
+        keep: The share of the members that a `Model` keeps: the best on training rows outside their own draw.
+        scaling: "each" standardises each input by its own spread, "shared" all by one, and "none" leaves them.
+        freeze: The parts of a `Model` that stay as they are: a head, or a part of each member such as "layers.0".
+        compile: Whether training runs the module through `torch.compile`.
+
+    Example:
+        >>> task = Regression(torch.nn.Linear(6, 1), optimizer=torch.optim.SGD, lr=0.02)
     """
 
-    n_outputs = 1
     centre: Tensor
     scale: Tensor
 
     def __init__(
         self,
-        module: nn.Module,
+        module: nn.Module | Factory | Blueprint,
         *,
-        optimizer: Callable[..., Optimizer] | None = None,
-        scheduler: Callable[[Optimizer], Any] | None = None,
+        optimizer: Factory | None = None,
+        scheduler: Factory | None = None,
         loss: Loss | None = None,
         metrics: Metrics | None = None,
-        lr: float = 1e-3,
+        lr: float = DEFAULT_LR,
+        weight_decay: float | None = None,
         scheduler_interval: str = "epoch",
+        n_members: int | None = None,
+        draw: str | None = None,
+        keep: float = 1.0,
+        scaling: str = "each",
+        freeze: Sequence[str] = (),
+        compile: bool = False,
     ) -> None:
-        super().__init__(module, optimizer, scheduler, loss, metrics, lr, scheduler_interval)
-        self.register_buffer("centre", torch.tensor(0.0))
-        self.register_buffer("scale", torch.tensor(1.0))
-        for model in self._pretrained:
-            self._adopt(model.output)
+        super().__init__(
+            module,
+            Value("the labels"),
+            optimizer=optimizer,
+            scheduler=scheduler,
+            loss=loss,
+            metrics=metrics,
+            lr=lr,
+            weight_decay=weight_decay,
+            scheduler_interval=scheduler_interval,
+            n_members=n_members,
+            draw=draw,
+            per_class=None,
+            class_weight=None,
+            keep=keep,
+            scaling=scaling,
+            freeze=freeze,
+            compile=compile,
+        )
+        if _as_value(self._output) is not self._output:
+            raise InputError(f"This model gives the classes of {self._output.name}. Use Classification.")
 
-    def _adopt(self, output: Output) -> None:
-        if not isinstance(output, Value):
-            raise InputError(f"This model gives the classes of {output.name}. Use Classification.")
-        self.centre.fill_(output.centre)
-        self.scale.fill_(output.scale)
+    def fitted_output(self, output: Output | None, labels: np.ndarray) -> Output:
+        """@private"""
+        return _as_value(output or self._output).fitted(labels)
 
-    def _take_labels(self, output: Output | None, labels: Tensor | None) -> None:
-        if isinstance(output, Classes) and any(isinstance(one, str) for one in output.classes):
-            raise InputError(f"The labels of {output.name} are words. Use Classification.")
-        if labels is not None:
-            self.centre.copy_(labels.float().mean())
-            self.scale.fill_(float(labels.float().std(correction=0)) or 1.0)
+    def _output_like(self, output: Output) -> Output:
+        fitted = _as_value(self._output)
+        return replace(_as_value(output), centre=fitted.centre, scale=fitted.scale)
 
-    def _output(self, output: Output) -> Output:
-        value = output if isinstance(output, Value) else Value(output.name)
-        return replace(value, centre=float(self.centre), scale=float(self.scale))
+    def _set_output(self, output: Output) -> None:
+        super()._set_output(output)
+        if isinstance(output, Value):
+            self.register_buffer("centre", torch.tensor(output.centre, device=self.device))
+            self.register_buffer("scale", torch.tensor(output.scale, device=self.device))
 
-    def _encode(self, labels: Tensor) -> Tensor:
-        return (labels.flatten().to(self.centre.dtype) - self.centre) / self.scale
-
-    def _row_losses(self, outputs: Tensor, target: Tensor) -> Tensor:
-        if self._svm_c:
-            return ((outputs[:, 0] - target).abs() - _SVM_MARGIN).relu()
-        return nn.functional.smooth_l1_loss(outputs[:, 0], target, reduction="none", beta=_HUBER_BETA)
-
-    def _loss_arguments(self, outputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
-        return outputs[:, 0], target
-
-    def _predictions(self, outputs: Tensor) -> dict[str, Tensor]:
-        return {"prediction": outputs[:, 0].mean(0) * self.scale + self.centre}
-
-    def _new_scores(self) -> dict[str, Metric]:
-        return {
-            "mae": MeanAbsoluteError(),
-            "rmse": MeanSquaredError(squared=False),
-            "pearson_r": PearsonCorrCoef(),
-            "pk": PredictionProbability(),
-        }
-
-    def _update(self, score: Metric, predictions: dict[str, Tensor], labels: Tensor) -> None:
-        score.update(predictions["prediction"], labels.flatten().to(predictions["prediction"].dtype))
+    def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
+        super()._load_from_state_dict(state, prefix, *arguments)
+        self._output = replace(_as_value(self._output), centre=float(self.centre), scale=float(self.scale))

@@ -1,5 +1,6 @@
 // Asks the server for news, and shows numbers only while they are known to be fresh.
 import { clock, drawSpectra, drawTrace, drawTrend } from "./charts.js";
+import { showEvents } from "./events.js";
 import { Sound } from "./sound.js";
 
 const FRESH_MS = 2300; // so that a loss shows within 3 s, and a sender's blocks of 2 s are no loss
@@ -22,7 +23,7 @@ let rows = [];
 let askedAt = Date.now(); // when the last answer was asked for: it cannot be older than that
 let isConnected = true;
 let drawn = "";
-let refusal = "";
+let events = [];
 
 function write(id, text) {
   if (element(id).textContent !== text) element(id).textContent = text;
@@ -54,6 +55,9 @@ function showNumbers(row) {
   }
 }
 
+const ARMED = "No alarm. The waking alarm is armed.";
+const NOT_ARMED = "No alarm. The waking alarm is not armed: it needs 30 s of anaesthesia first.";
+
 /** A lost signal ends no alarm. */
 function showAlarms(stale) {
   const last = state?.has_ended ? undefined : rows.at(-1);
@@ -61,7 +65,7 @@ function showAlarms(stale) {
   banner("lost", stale, stale);
   banner("alarm", last?.alarm);
   banner("technical", last?.technical_alarm, `■ TECHNICAL ALARM: ${cause}`);
-  banner("calm", !stale && !last?.alarm && !last?.technical_alarm);
+  banner("calm", !stale && !last?.alarm && !last?.technical_alarm, last?.armed ? ARMED : NOT_ARMED);
   const raised = { waking: last?.alarm, technical: last?.technical_alarm, lost: stale && last };
   const causes = Object.keys(raised).filter((name) => raised[name]);
   sound.follow(causes);
@@ -77,10 +81,10 @@ function showCharts() {
   const end = Math.max(span, rows.at(-1)?.time_s ?? 0);
   drawTrace(element("trace"), about, state.trace);
   const { clientWidth, clientHeight } = element("trend");
-  const wanted = JSON.stringify([about.run, state.n_rows, state.events.at(-1), span, clientWidth, clientHeight]);
+  const wanted = JSON.stringify([about.run, state.n_rows, state.n_edits, span, clientWidth, clientHeight]);
   if (wanted === drawn) return;
   drawn = wanted;
-  drawTrend(element("trend"), about, rows, state.events, [end - span, end]);
+  drawTrend(element("trend"), about, rows, events.filter((event) => !event.is_struck), [end - span, end]);
   drawSpectra(element("spectra"), about, rows, [end - span, end]);
 }
 
@@ -89,18 +93,21 @@ function show() {
   document.body.classList.toggle("stale", Boolean(stale) && !state?.has_ended);
   showNumbers(stale ? undefined : rows.at(-1));
   showAlarms(stale);
-  const events = (state?.events ?? []).slice(-3).map((event) => `${clock(event.time_s)} ${event.text}`);
-  write("events", refusal || events.reverse().join(" · "));
 }
 
 function receive(news) {
   if (news.about) {
-    [about, rows] = [news.about, []];
+    about = news.about;
+    rows = [];
     write("title", about.title);
     write("name", about.name);
     write("notes", about.notes.join(" "));
     write("key", about.is_index ? `, with the 40-60 band${about.has_bis ? " and BIS (dashed)" : ""}` : "");
     element("bis-row").hidden = !about.has_bis;
+  }
+  if (news.events) {
+    events = news.events;
+    showEvents(events, about.run);
   }
   state = news;
   rows = rows.concat(news.rows).slice(-MAX_ROWS);
@@ -111,10 +118,11 @@ async function follow() {
   for (;;) {
     const now = Date.now();
     try {
-      const query = new URLSearchParams({ run: about?.run ?? "", since: state?.n_rows ?? 0 });
+      const query = new URLSearchParams({ run: about?.run ?? "", since: state?.n_rows ?? 0, edits: state?.n_edits ?? 0 });
       const response = await fetch(`state?${query}`, { signal: AbortSignal.timeout(TIMEOUT_MS) });
       receive(await response.json());
-      [askedAt, isConnected] = [now, true];
+      askedAt = now;
+      isConnected = true;
       show();
       if (!document.hidden) showCharts();
     } catch {
@@ -125,23 +133,6 @@ async function follow() {
   }
 }
 
-async function mark(submission) {
-  submission.preventDefault();
-  try {
-    const response = await fetch("events", {
-      method: "POST",
-      headers: { "Content-Type": "application/json" },
-      body: JSON.stringify({ text: element("event").value.trim() || "event" }),
-      signal: AbortSignal.timeout(TIMEOUT_MS),
-    });
-    refusal = response.ok ? "" : `Not marked. ${await response.text()}`;
-  } catch {
-    refusal = "Not marked: the monitor does not answer.";
-  }
-  if (!refusal) element("event").value = "";
-}
-
-element("marking").addEventListener("submit", mark);
 element("sound").addEventListener("click", () => sound.toggle());
 element("silence").addEventListener("click", () => sound.toggleSilence());
 document.addEventListener("visibilitychange", show);

@@ -5,14 +5,17 @@ Viewers ask and are answered. Nothing is queued for them, so a slow one costs no
 
 import asyncio
 import ipaddress
+import logging
 import socket
 import threading
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from aiohttp import web
+from aiohttp.http import HttpProcessingError
 from matplotlib import colormaps
 
 from doa_torch.errors import InputError, notify
@@ -23,6 +26,7 @@ _FILES = {
     "page.css": "page.css",
     "page.js": "page.js",
     "charts.js": "charts.js",
+    "events.js": "events.js",
     "sound.js": "sound.js",
 }
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
@@ -38,8 +42,36 @@ MAX_EVENT = 200  # characters
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
+def _is_our_fault(record: logging.LogRecord) -> bool:
+    """Whether an error is worth logging over the monitor's display. A broken request only gets its 4xx."""
+    error = record.exc_info[1] if record.exc_info else None
+    return not isinstance(error, HttpProcessingError | web.RequestPayloadError | ConnectionError)
+
+
+_logger = logging.getLogger(__name__)
+_logger.addFilter(_is_our_fault)
+
+
+async def _posted(request: web.Request) -> dict[str, Any]:
+    """The JSON object that was posted, or else an empty one. Another site's form cannot send JSON."""
+    if request.content_type == "application/json":
+        with suppress(ValueError, LookupError, RecursionError, ConnectionError, web.RequestPayloadError):
+            content = await request.json()
+            return content if isinstance(content, dict) else {}
+    return {}
+
+
+def _one_line(text: object) -> str:
+    if not isinstance(text, str):
+        return ""
+    return " ".join("".join(letter if letter.isprintable() else " " for letter in text).split())
+
+
 def _is_ours(request: web.Request, names: set[str]) -> bool:
-    """Another site could point a name of its own at this machine, but not an address or the machine's name."""
+    """Whether a request comes from our own page.
+
+    Another site could point a name of its own at this machine, but not an address or the machine's name.
+    """
     try:
         if (host := request.url.host or "") not in names:
             ipaddress.ip_address(host)
@@ -48,6 +80,45 @@ def _is_ours(request: web.Request, names: set[str]) -> bool:
     origin = f"{request.scheme}://{request.host}"
     from_elsewhere = request.headers.get("Sec-Fetch-Site", "none") not in ("none", "same-origin")
     return request.path == "/" or not (from_elsewhere or request.headers.get("Origin", origin) != origin)
+
+
+async def _file(request: web.Request) -> web.Response:
+    path = Path(__file__).with_name(_FILES[request.path[1:]])
+    return web.Response(text=path.read_text("utf-8"), content_type=_TYPES[path.suffix])
+
+
+async def _state(board: Board, request: web.Request) -> web.Response:
+    try:
+        since = int(request.query.get("since", 0))
+        n_edits = int(request.query.get("edits", -1))
+    except ValueError:
+        raise web.HTTPBadRequest(text="since and edits must be whole numbers.") from None
+    await asyncio.sleep(_PACE_S)
+    found = board.state(request.query.get("run", ""), max(0, since), n_edits)
+    if found["about"]:
+        found["about"]["colours"] = colormaps["viridis"].resampled(64)(range(64), bytes=True).tolist()
+    return web.json_response(found)
+
+
+async def _event(board: Board, request: web.Request) -> web.Response:
+    content = await _posted(request)
+    words = _one_line(content.get("text"))
+    if not 0 < len(words) <= MAX_EVENT:
+        raise web.HTTPBadRequest(text=f"An event needs a text of 1 to {MAX_EVENT} characters.")
+    if not board.mark(words, _one_line(content.get("key"))):
+        raise web.HTTPConflict(text="The recording has ended.")
+    return web.Response(status=204)
+
+
+async def _strike(board: Board, request: web.Request) -> web.Response:
+    content = await _posted(request)
+    number = content.get("number")
+    is_listed = type(number) is int and 0 <= number < len(board.events)
+    if not is_listed or content.get("run") != board.about["run"]:
+        raise web.HTTPBadRequest(text="This monitor has no such event.")
+    if not board.strike(content["number"]):
+        raise web.HTTPConflict(text="The recording has ended.")
+    return web.Response(status=204)
 
 
 def application(board: Board, names: set[str]) -> web.Application:
@@ -61,43 +132,13 @@ def application(board: Board, names: set[str]) -> web.Application:
         response.headers.update(_HEADERS)
         return response
 
-    async def file(request: web.Request) -> web.Response:
-        path = Path(__file__).with_name(_FILES[request.path[1:]])
-        return web.Response(text=path.read_text("utf-8"), content_type=_TYPES[path.suffix])
-
-    async def state(request: web.Request) -> web.Response:
-        try:
-            since = int(request.query.get("since", 0))
-        except ValueError:
-            raise web.HTTPBadRequest(text="since must be a whole number.") from None
-        await asyncio.sleep(_PACE_S)
-        found = board.state(request.query.get("run", ""), max(0, since))
-        if found["about"]:
-            found["about"]["colours"] = colormaps["viridis"].resampled(64)(range(64), bytes=True).tolist()
-        return web.json_response(found)
-
-    async def event(request: web.Request) -> web.Response:
-        text = None
-        if request.content_type == "application/json":  # which another site's form cannot send
-            with suppress(ValueError, TypeError, KeyError, LookupError):
-                text = (await request.json())["text"]
-        words = (
-            " ".join("".join(c if c.isprintable() else " " for c in text).split())
-            if isinstance(text, str)
-            else ""
-        )
-        if not 0 < len(words) <= MAX_EVENT:
-            raise web.HTTPBadRequest(text=f"An event needs a text of 1 to {MAX_EVENT} characters.")
-        if not board.mark(words):
-            raise web.HTTPConflict(text="The recording has ended.")
-        return web.Response(status=204)
-
     app = web.Application(middlewares=[guard], client_max_size=4096)
     app.add_routes(
         [
-            *(web.get(f"/{name}", file) for name in _FILES),
-            web.get("/state", state),
-            web.post("/events", event),
+            *(web.get(f"/{name}", _file) for name in _FILES),
+            web.get("/state", partial(_state, board)),
+            web.post("/events", partial(_event, board)),
+            web.post("/strike", partial(_strike, board)),
         ]
     )
     return app
@@ -106,12 +147,12 @@ def application(board: Board, names: set[str]) -> web.Application:
 @contextmanager
 def serving(board: Board, host: str, port: int) -> Iterator[str]:
     """Yields the page's address."""
-    names = {"localhost", host.lower(), own := socket.gethostname().lower(), f"{own}.local"}
-    runner, loop = (
-        web.AppRunner(application(board, names), access_log=None, shutdown_timeout=0.3),
-        asyncio.new_event_loop(),
-    )
-    (thread := threading.Thread(target=loop.run_forever, daemon=True)).start()
+    machine = socket.gethostname().lower()
+    app = application(board, {"localhost", host.lower(), machine, f"{machine}.local"})
+    runner = web.AppRunner(app, access_log=None, logger=_logger, shutdown_timeout=0.3)
+    loop = asyncio.new_event_loop()
+    thread = threading.Thread(target=loop.run_forever, daemon=True)
+    thread.start()
 
     def wait_for(work: Coroutine[Any, Any, None]) -> None:
         asyncio.run_coroutine_threadsafe(work, loop).result()
@@ -132,7 +173,7 @@ def serving(board: Board, host: str, port: int) -> Iterator[str]:
                 "The page has no password: anyone who reaches this machine can see the EEG and mark events."
             )
         shown = f"[{bound}]" if address.version == 6 else bound
-        yield f"http://{own if address.is_unspecified else shown}:{port}/"
+        yield f"http://{machine if address.is_unspecified else shown}:{port}/"
     finally:
         wait_for(runner.cleanup())
         loop.call_soon_threadsafe(loop.stop)

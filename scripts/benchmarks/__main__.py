@@ -12,15 +12,39 @@ from measuring import load_eeg
 
 from doa_torch.cli.messages import plain_messages
 
-PARTS = ("ops", "members", "loading", "reading", "live", "page", "runs", "scale", "processes")
+PARTS = (
+    "ops",
+    "members",
+    "measures",
+    "orders",
+    "training",
+    "loading",
+    "reading",
+    "live",
+    "page",
+    "runs",
+    "cohort",
+    "scale",
+    "operations",
+    "streaming",
+    "processes",
+)
 
 parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: ops members)")
 parser.add_argument("--data", type=Path, metavar="DIR", help="the NTUH cases (default: simulated EEG)")
-parser.add_argument("--device", type=torch.device, default="cpu", help="for ops and members, such as cuda")
+parser.add_argument(
+    "--device", type=torch.device, default="cpu", help="for ops, members, measures and training, such as cuda"
+)
 parser.add_argument("--hours", type=int, nargs="+", default=[500, 5000], help="of EEG, for scale")
 parser.add_argument(
-    "--against", type=Path, metavar="DIR", help="a checkout of another release, for live, runs and scale"
+    "--operations", type=int, nargs="+", default=[10, 100], help="how many made-up VitalDB cases"
+)
+parser.add_argument(
+    "--against",
+    type=Path,
+    metavar="DIR",
+    help="a checkout of another release, for orders, live, runs, scale and operations",
 )
 args = parser.parse_args()
 if unknown := set(args.parts) - set(PARTS):

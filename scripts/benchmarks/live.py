@@ -48,7 +48,8 @@ def speeds(cases: Cases, args: Namespace, folder: Path) -> None:
                 flush=True,
             )
         if args.against:
-            old, new = (pd.read_csv(folder / f"{name}.csv") for name in ("before", "now, with its model"))
+            old = pd.read_csv(folder / "before.csv")
+            new = pd.read_csv(folder / "now, with its model.csv")
             gaps = (old["index"] - new["index"]).abs()
             print(
                 f"  {(gaps > 0).sum()} of {len(old)} readings differ, by {gaps.max():.2f} at most; "

@@ -17,9 +17,11 @@ from doa_torch import EEGDataModule, datasets
 
 class OneByOne(Dataset):
     def __init__(self, data: EEGDataModule) -> None:
-        self.rows = data._rows[data._split["train"]]
+        fold = data.preparation.fold
+        self.rows = fold.windows.rows[fold.train]
         self.windows = [
-            safetensors.safe_open(path, "pt").get_tensor("inputs").numpy() for path in data._table.paths
+            safetensors.safe_open(path, "pt").get_tensor("inputs").numpy()
+            for path in fold.windows.table.paths
         ]
 
     def __len__(self) -> int:
@@ -31,6 +33,20 @@ class OneByOne(Dataset):
         return {"x": x, "y": rows.target[n], "subject": rows.subject[n], "time_s": rows.time_s[n]}
 
 
+def _dense_against_plain(recordings: datasets.DataSet, cache: str, memory_mb: int) -> None:
+    options = {"step_s": 1, "context": 60, "memory_mb": memory_mb, "cache_dir": cache}
+    for inputs, features in (("features", ["pe", "spectral_shape"]), ("raw windows", None)):
+        loaders = [
+            EEGDataModule(recordings, features=features, dense=dense, **options).train_dataloader()
+            for dense in (False, True)
+        ]
+        plain, dense = best_times(*(partial(deque, loader, 0) for loader in loaders))
+        print(
+            f"  A context of 60 {inputs}: {1e6 * dense / len(loaders[1]):.0f} µs a dense batch, "
+            f"{dense / plain:.2f} times a plain one"
+        )
+
+
 def run(cases: Cases, args: Namespace) -> None:
     tables = [{"time": labels.bis.time_s, "bis": labels.bis.values} for _, labels in cases]
     recordings = datasets.InMemory([recording for recording, _ in cases], tables)
@@ -39,11 +55,15 @@ def run(cases: Cases, args: Namespace) -> None:
             data = EEGDataModule(
                 recordings, "depth", sfreq=SFREQ, length_s=4, step_s=2, memory_mb=memory_mb, cache_dir=cache
             )
-            loaders = data.train_dataloader(), DataLoader(plain := OneByOne(data), 64, shuffle=True)
-            ours, theirs = (
-                len(plain) / seconds for seconds in best_times(*(partial(deque, one, 0) for one in loaders))
+            our_loader = data.train_dataloader()
+            plain = OneByOne(data)
+            plain_loader = DataLoader(plain, 64, shuffle=True)
+            # A deque of no length runs through a loader, and keeps nothing.
+            our_s, plain_s = best_times(partial(deque, our_loader, 0), partial(deque, plain_loader, 0))
+            ours = len(plain) / our_s
+            theirs = len(plain) / plain_s
+            print(
+                f"Batches of 64 windows of 4 s, {where}: {ours:,.0f} a second, against {theirs:,.0f}: "
+                f"{ours / theirs:.1f} times"
             )
-        print(
-            f"Batches of 64 windows of 4 s, {where}: {ours:,.0f} a second, against {theirs:,.0f}: "
-            f"{ours / theirs:.1f} times"
-        )
+            _dense_against_plain(recordings, cache, memory_mb)

@@ -1,13 +1,12 @@
 """Many SVMs and MLPs through our Lightning fit, against scikit-learn one by one."""
 
-import logging
 import tempfile
 import time
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -17,90 +16,66 @@ from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC, LinearSVC
 from torch import Tensor
 
-from doa_torch import functional as F
-from doa_torch import nn
-from doa_torch.cli.overrides import CONF
-from doa_torch.datamodules.bags import Bags, ModelSettings
-from doa_torch.datamodules.batches import BagBatches
-from doa_torch.datamodules.cluster import Cluster
-from doa_torch.monitor.outputs import Head
-from doa_torch.nn.stack import Stack, State
-from doa_torch.tasks.fitting import group_capacity, initial_state
-from doa_torch.tasks.group import Group, GroupFitter
+from doa_torch import Classification, EEGDataModule, datasets, nn
+from doa_torch.config_folder import CONF
+from doa_torch.nn.stack import Stack
+from doa_torch.runs.cross_validation import fit_one, trainers_for
+from doa_torch.tasks.trainers import quiet_lightning
 
 N_SAMPLED = 20
 
 
-def shipped(name: str) -> ModelSettings:
+class Fitted(NamedTuple):
+    seconds: float
+    members: Stack
+    x: Tensor  # standardised
+    target: Tensor
+    rows: Tensor  # each member's draw
+
+
+def shipped(name: str) -> dict[str, Any]:
     """The settings that users get with model=NAME."""
-    base, own = (
-        yaml.safe_load(path.read_text()) for path in (CONF / "config.yaml", CONF / "model" / f"{name}.yaml")
+    base = yaml.safe_load((CONF / "config.yaml").read_text())
+    chosen = yaml.safe_load((CONF / "model" / f"{name}.yaml").read_text())
+    return base["model"] | chosen
+
+
+@quiet_lightning()
+def fit_together(member: type, data: EEGDataModule, settings: dict[str, Any], device: torch.device) -> Fitted:
+    """The least of a few times, with the draws, the scaler, the gathering of inputs and Lightning's set-up."""
+    arguments = {key: settings[key] for key in ("n_members", "per_class", "lr", "weight_decay")}
+    arguments |= {"scheduler": torch.optim.lr_scheduler.CosineAnnealingLR, "scheduler_interval": "step"}
+    task = Classification(member, len(data.classes), draw="balanced", **arguments)
+    data = data.view(batch_size=settings["batch_size"])
+    trainers = trainers_for(
+        task, data, {"accelerator": device.type, "devices": 1, "max_steps": settings["steps"]}
     )
-    return ModelSettings(**base["model"] | own)
-
-
-def fit_together(
-    new_member: Callable[[], torch.nn.Module],
-    x: Tensor,
-    target: Tensor,
-    rows: Tensor,
-    settings: ModelSettings,
-    device: torch.device,
-) -> tuple[float, State]:
-    """The least of a few times, with the gathering of inputs and Lightning's set-up, and the trained members."""
-    x, batch_size, times = x.to(device), min(settings.batch_size, rows.shape[1]), []
-    head, n_parameters = (
-        Head("classes", len(target.unique()), x.shape[1:]),
-        sum(map(torch.numel, new_member().parameters())),
-    )
-    n_groups = -(-len(rows) // group_capacity(rows.shape[1], batch_size, x.shape[1], n_parameters))
-
-    def batches(drawn: Tensor, mine: slice) -> BagBatches:
-        bags = Bags(drawn[mine], target[drawn[mine]], torch.ones(drawn[mine].shape))
-        return BagBatches(
-            lambda at: torch.embedding(x, at.to(device)), bags, batch_size, settings.steps, device
-        )
-
-    def fit(seed: int, drawn: Tensor) -> State:
-        group = Group(
-            "members",
-            initial_state(new_member, len(drawn), seed),
-            new_member,
-            head,
-            partial(batches, drawn),
-            seed,
-        )
-        with tempfile.TemporaryDirectory() as folder:
-            return GroupFitter({"accelerator": device.type, "devices": 1}, Path(folder), Cluster(device)).fit(
-                group, settings
-            )[0]
-
+    windows = data.preparation.windows
+    times: list[float] = []
     while len(times) < 7 and sum(times) < 25:
         started = time.perf_counter()
-        states = [fit(*group) for group in enumerate(rows.tensor_split(n_groups))]
+        found = fit_one(trainers, np.arange(len(windows.rows)), "members")
         times.append(time.perf_counter() - started)
-    return min(times), {name: torch.cat([state[name] for state in states]) for name in states[0]}
+    bags = found.method.bags(found.fold, found.heads["main"], settings["n_members"], found.reach)
+    x = found.scaler(found.fold.table.take(windows.positions)).cpu()
+    target = found.output.encode(torch.from_numpy(windows.rows.target))
+    rows = torch.searchsorted(torch.from_numpy(windows.positions), bags.positions)
+    return Fitted(min(times), found.members["main"].cpu(), x, target, rows)
 
 
-def standardised(x: Tensor) -> Tensor:
-    return (x - x.mean(0)) / x.std(0).clamp_min(1e-6)
+def labelled(cases: Cases) -> datasets.DataSet:
+    tracks = [labels.valid_bis for _, labels in cases]
+    tables = [
+        {"time": bis.time_s, "bis": bis.values, "light": (bis.values >= 70).astype(int)} for bis in tracks
+    ]
+    return datasets.InMemory([recording for recording, _ in cases], tables)
 
 
-def labelled(cases: Cases, length_s: int) -> tuple[Tensor, Tensor]:
-    """Windows of EEG, and BIS at their ends."""
-    windows = [F.windows(recording.data[0], length_s * SFREQ) for recording, _ in cases]
-    tracks = [labels.bis for _, labels in cases]
-    bis = np.concatenate(
-        [np.interp(length_s * np.arange(1, len(w) + 1), *track) for w, track in zip(windows, tracks)]
-    )
-    return torch.cat(windows)[np.isfinite(bis)], torch.from_numpy(bis[np.isfinite(bis)])
-
-
-def svms(cases: Cases, device: torch.device) -> None:
-    windows, bis = labelled(cases, 2)
-    x, target = standardised(F.multiscale_permutation_entropy(windows)), (bis >= 70).long()
-    rows = nn.BaggedEnsemble.draw(target, 1000, 63)  # as many as a training split of the PE paper
-    seconds, state = fit_together(partial(nn.LinearSVM, 5), x, target, rows, shipped("svm"), device)
+def svms(data: EEGDataModule, device: torch.device) -> None:
+    data = data.view(target="light", kind="classes", features=["multiscale_pe"])
+    settings = shipped("svm") | {"n_members": 1000, "per_class": 63}  # as in a training split of the PE paper
+    seconds, members, x, target, rows = fit_together(nn.LinearSVM, data, settings, device)
+    state = members.state()
     bags = list(zip(x[rows].double().numpy(), target[rows].numpy()))
 
     def one_by_one(peer: Callable[[], SVC]) -> list[SVC]:
@@ -117,27 +92,26 @@ def svms(cases: Cases, device: torch.device) -> None:
     exact = objectives(*(np.stack([getattr(svm, key) for svm in best]) for key in ("coef_", "intercept_")))
     excess = objectives(state["weight"].numpy(), state["bias"].numpy()) / exact - 1
     print(
-        f"1,000 SVMs, 126 rows of 5, {shipped('svm').steps} steps: ours {seconds:.2f} s, "
+        f"1,000 SVMs, 126 rows of 5, {settings['steps']} steps: ours {seconds:.2f} s, "
         f"libsvm {theirs['libsvm']:.2f} s, liblinear "
         f"{theirs['liblinear']:.2f} s: {min(theirs.values()) / seconds:.1f} times the faster. "
         f"Objective above libsvm's: {excess.mean():.3%} on average, {excess.max():.3%} at worst."
     )
 
 
-def mlps(cases: Cases, matrix: str, device: torch.device) -> None:
-    windows, bis = labelled(cases, 100)
-    x = standardised(nn.Tespar(SFREQ, 32, matrix).fit(windows)(windows))
-    target = torch.bucketize(bis, torch.tensor([40, 60, 70, 85]), right=True)
-    rows, new_member = nn.BaggedEnsemble.draw(target, 2500, 64), partial(nn.MLP, x.shape[1])
+def mlps(data: EEGDataModule, matrix: str, device: torch.device) -> None:
+    tespar = {"_target_": "doa_torch.nn.Tespar", "matrix": matrix, "learn": True}
+    data = data.view(target="depth", features={"tespar": tespar}, length_s=100, tolerance=0.25)
     settings = shipped("mlp_ensemble")
-    seconds, state = fit_together(new_member, x, target, rows, settings, device)
-    epochs = settings.steps * settings.batch_size // rows.shape[1]
+    seconds, members, x, target, rows = fit_together(nn.MLP, data, settings, device)
+    n_seen = settings["steps"] * settings["batch_size"]
+    epochs = n_seen // rows.shape[1]
     peers = [
         MLPClassifier(
             (5,),
             "logistic",
-            batch_size=settings.batch_size,
-            learning_rate_init=settings.lr,
+            batch_size=settings["batch_size"],
+            learning_rate_init=settings["lr"],
             max_iter=epochs,
             n_iter_no_change=epochs,
             random_state=n,
@@ -145,15 +119,13 @@ def mlps(cases: Cases, matrix: str, device: torch.device) -> None:
         for n in range(N_SAMPLED)
     ]
     each = [
-        min(timed(partial(peer.fit, x[own].numpy(), target[own].numpy())) for _ in range(2))
-        for peer, own in zip(peers, rows)
+        min(timed(partial(peer.fit, x[bag].numpy(), target[bag].numpy())) for _ in range(2))
+        for peer, bag in zip(peers, rows)
     ]
-    theirs = np.mean(each) * len(rows) * settings.steps * settings.batch_size / (epochs * rows.shape[1])
-    ours = (
-        Stack({name: value[:N_SAMPLED] for name, value in state.items()}, new_member())(x).argmax(1) == target
-    )
+    theirs = np.mean(each) * len(rows) * n_seen / (epochs * rows.shape[1])
+    ours = Stack(members.state(slice(N_SAMPLED)), members.template)(x).argmax(1) == target
     print(
-        f"2,500 MLPs, {x.shape[1]}-5-5, {settings.steps} steps: ours {seconds:.2f} s, scikit-learn {theirs:.0f} s "
+        f"2,500 MLPs, {x.shape[1]}-5-5, {settings['steps']} steps: ours {seconds:.2f} s, scikit-learn {theirs:.0f} s "
         f"(scaled from {N_SAMPLED}): {theirs / seconds:.1f} times. A member's accuracy on all rows: "
         f"{ours.float().mean():.3f} against {np.mean([peer.score(x, target) for peer in peers]):.3f}.",
         flush=True,
@@ -161,9 +133,10 @@ def mlps(cases: Cases, matrix: str, device: torch.device) -> None:
 
 
 def run(cases: Cases, args: Namespace) -> None:
-    logging.disable(logging.WARNING)
     warnings.simplefilter("ignore")
     print(f"{torch.get_num_threads()} threads each. liblinear and libsvm use one, whatever they are given.")
-    svms(cases, args.device)
-    for matrix in "sa":
-        mlps(cases, matrix, args.device)
+    with tempfile.TemporaryDirectory() as cache:
+        data = EEGDataModule(labelled(cases), sfreq=SFREQ, val=0, test=0, cache_dir=cache)
+        svms(data, args.device)
+        for matrix in "sa":
+            mlps(data, matrix, args.device)

@@ -15,7 +15,9 @@ from torch import Tensor
 
 from doa_torch import functional as F
 
-N_SAMPLES, WINDOW, N_SYMBOLS = 20_000_000, 512, 32
+N_SAMPLES = 20_000_000
+WINDOW = 512
+N_SYMBOLS = 32
 N_SAMPLED = 200  # windows, for the peers that take one at a time
 Op = Callable[[Tensor], Tensor]
 ONE_BY_ONE = {
@@ -70,21 +72,24 @@ def compare(name: str, x: Tensor, ours: Op, peer: Callable[[], np.ndarray], note
         )
         for _ in range(n_rounds)
     ]
-    theirs, reading, one, two = np.min(rounds, 0)
+    theirs, reading, on_one_thread, on_two_threads = np.min(rounds, 0)
     print(
-        f"{name:<24}{1e3 * one:8.1f}{1e3 * theirs:9.1f}{theirs / one:8.1f}{one / reading:8.1f}"
-        f"{one / two:13.2f}  {note}",
+        f"{name:<24}{1e3 * on_one_thread:8.1f}{1e3 * theirs:9.1f}{theirs / on_one_thread:8.1f}"
+        f"{on_one_thread / reading:8.1f}{on_one_thread / on_two_threads:13.2f}  {note}",
         flush=True,
     )
-    return one
+    return on_one_thread
 
 
 def permutation_entropy(signal: np.ndarray, device: torch.device) -> None:
     array = signal[: len(signal) // WINDOW * WINDOW].reshape(-1, WINDOW)
-    x, ours = torch.from_numpy(array).to(device), {}
+    x = torch.from_numpy(array).to(device)
+    ours = {}
     for order in range(3, 8):
-        size, op = best_batch_size(array, order), partial(F.permutation_entropy, order=order)
-        peer, note = partial(antropy_batches, array, order, size), f"antropy, batches of {size}"
+        size = best_batch_size(array, order)
+        op = partial(F.permutation_entropy, order=order)
+        peer = partial(antropy_batches, array, order, size)
+        note = f"antropy, batches of {size}"
         ours[order] = compare(f"PE, order {order}", x, op, peer, note)
     some = array[:: len(array) // N_SAMPLED].astype(np.float64)
     for name, peer in ONE_BY_ONE.items():
@@ -112,12 +117,14 @@ def tespar(signal: np.ndarray, device: torch.device) -> None:
 
 
 def scaling(signal: Tensor) -> None:
-    apart, overlapping = F.windows(signal, WINDOW), F.windows(signal, WINDOW, WINDOW // 10)
+    apart = F.windows(signal, WINDOW)
+    overlapping = F.windows(signal, WINDOW, WINDOW // 10)
     plain, shared = best_times(*(partial(F.permutation_entropy, x) for x in (apart, overlapping)), rounds=25)
     print(
         f"\nPE, order 3, with 90% overlap: {1e3 * shared:.1f} ms, {shared / plain:.2f} times the cost of none"
     )
-    large, alphabet = apart.repeat(10, 1), F.fixed_alphabet(SFREQ).to(signal.device)
+    large = apart.repeat(10, 1)
+    alphabet = F.fixed_alphabet(SFREQ).to(signal.device)
     ops: dict[str, Op] = {
         f"PE, order {order}": partial(F.permutation_entropy, order=order) for order in (3, 7)
     }
@@ -126,8 +133,9 @@ def scaling(signal: Tensor) -> None:
         # The small batch is each tenth in turn, so that neither gains from a processor's cache.
         tenths, whole = best_times(partial(in_calls, op, large, len(apart)), partial(op, large), rounds=3)
         print(f"{name}, ten times the data: {10 * whole / tenths:.1f} times as long")
-    one, row = apart[100], apart[100].cpu().double().numpy()
-    calls = {f"our {name}": partial(op, one) for name, op in ops.items()}
+    window = apart[100]
+    row = apart[100].cpu().double().numpy()
+    calls = {f"our {name}": partial(op, window) for name, op in ops.items()}
     calls["antropy"] = partial(antropy.perm_entropy, row, normalize=True)
     calls |= {name: partial(peer, row, 3) for name, peer in ONE_BY_ONE.items()}
     print(

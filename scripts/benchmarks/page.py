@@ -33,7 +33,9 @@ def browser_page() -> Iterator[Page]:
 
 def delays(cases: Cases, page: Page) -> list[float]:
     """From a second's last sample to the frame that shows its reading, with two hours of history on the page."""
-    monitor, eeg, found = Monitor(SFREQ), samples(cases, (7200 + N_READINGS) * SFREQ), []
+    monitor = Monitor(SFREQ)
+    eeg = samples(cases, (7200 + N_READINGS) * SFREQ)
+    found = []
     board = Board("", monitor.model.output, SFREQ, None, [])
     history, live = np.split(eeg, [7200 * SFREQ])
     board.post(history, monitor.push(history))
@@ -42,7 +44,8 @@ def delays(cases: Cases, page: Page) -> list[float]:
         page.wait_for_timeout(1000)
         for number, second in enumerate(live.reshape(-1, SFREQ)):
             time.sleep(number % 10 / 50)  # at any moment of the page's own rhythm
-            started, readings = time.perf_counter(), monitor.push(second)
+            started = time.perf_counter()
+            readings = monitor.push(second)
             readings[-1] = readings[-1]._replace(index=float(number))  # so that each differs from the last
             board.post(second, readings)
             page.wait_for_function(

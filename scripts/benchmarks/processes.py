@@ -20,10 +20,12 @@ def run(cases: Cases, args: Namespace) -> None:
             "cache.enabled=false",
             "trainer.accelerator=cpu",
         )
-        one, _ = train(folder / "one", *job, OMP_NUM_THREADS="1")
-        two, _ = train(folder / "two", *job, "trainer=ddp", "trainer.devices=2", OMP_NUM_THREADS="1")
-        first, second = (pd.read_csv(folder / name / "metrics.csv").value for name in ("one", "two"))
+        alone, _ = train(folder / "one", *job, OMP_NUM_THREADS="1")
+        paired, _ = train(folder / "two", *job, "trainer=ddp", "trainer.devices=2", OMP_NUM_THREADS="1")
+        first = pd.read_csv(folder / "one" / "metrics.csv").value
+        second = pd.read_csv(folder / "two" / "metrics.csv").value
         print(
-            f"{HOURS:,} h: one process {one.seconds:.0f} s, two {two.seconds:.0f} s: {one.seconds / two.seconds:.2f} "
-            f"times as fast. No score differs by more than {(first - second).abs().max():.4f}."
+            f"{HOURS:,} h: one process {alone.seconds:.0f} s, two {paired.seconds:.0f} s: "
+            f"{alone.seconds / paired.seconds:.2f} times as fast. "
+            f"No score differs by more than {(first - second).abs().max():.4f}."
         )

@@ -13,12 +13,12 @@ FIVE_FOLDS = ("experiment=depth_index", "protocol.cross_subject.n_folds=5")
 LEAST_TRAINING = ("experiment=depth_index", "protocol.cross_subject.holdout=0.02", "model.steps=1")
 
 
-def write_cohort(cases: Cases, folder: Path, hours: int) -> tuple[str, ...]:
+def write_cohort(cases: Cases, folder: Path, hours: int, hours_each: int = HOURS_EACH) -> tuple[str, ...]:
     """Copies of the cases, each turned in time so that no two files are alike. Scores on them mean nothing."""
     (folder / "eeg").mkdir()
-    for number in range(hours // HOURS_EACH):
+    for number in range(hours // hours_each):
         recording, labels = cases[number % len(cases)]
-        steps = (np.arange(HOURS_EACH * 720) + number // len(cases)) % min(
+        steps = (np.arange(hours_each * 720) + number // len(cases)) % min(
             len(labels.bis.values), int(recording.duration_s) // 5
         )
         eeg = (

@@ -64,20 +64,37 @@ def test_a_bad_file_does_not_cost_the_others(cli, tmp_path):
     assert set(pd.read_csv("f.csv").recording) == {"a.edf"}
 
 
-def test_predict_and_a_replay_write_the_same_file(cli, tmp_path):
-    code, out, err = cli("predict a.edf --out p.csv --report p.html")
-    assert code == 0 and "using =Fp1" in err and "Declined" in out and "not a medical device" in out
-    replay = cli("monitor --replay a.edf --speed 100 --out m.csv")
-    assert replay.code == 0 and len(replay.out.splitlines()) == 61
-    assert (tmp_path / "m.csv").read_text() == (tmp_path / "p.csv").read_text()
-    assert (
-        (tmp_path / "p.csv")
-        .read_text()
-        .startswith(
-            "time_s,index,p_conscious,quality,alarm,sr,sef95,emg,technical_alarm\n1.0,,,settling,0,,,,0\n"
-        )
-    )
+def test_predict_tells_its_channel_and_what_it_declined(cli):
+    code, out, err = cli("predict a.edf --out p.csv")
+    assert code == 0
+    assert "using =Fp1" in err
+    assert "Declined" in out
+    assert "not a medical device" in out
+
+
+def test_predict_writes_its_columns_and_leaves_unknown_cells_empty(cli, tmp_path):
+    assert cli("predict a.edf --out p.csv").code == 0
+    assert (tmp_path / "p.csv").read_text().splitlines()[:2] == [
+        "time_s,index,p_conscious,quality,alarm,sr,sef95,emg,technical_alarm,armed",
+        "1.0,,,settling,0,,,,0,0",
+    ]
+
+
+def test_the_report_of_predict_does_not_name_the_patient(cli, tmp_path):
+    assert cli("predict a.edf --out p.csv --report p.html").code == 0
     assert "Smithson" not in (tmp_path / "p.html").read_text()
+
+
+def test_a_replay_prints_a_title_and_a_line_each_second(cli):
+    replay = cli("monitor --replay a.edf --speed 0")
+    assert replay.code == 0
+    assert len(replay.out.splitlines()) == 61
+
+
+def test_predict_and_a_replay_write_the_same_file(cli, tmp_path):
+    assert cli("predict a.edf --out p.csv").code == 0
+    assert cli("monitor --replay a.edf --speed 100 --out m.csv").code == 0
+    assert (tmp_path / "m.csv").read_text() == (tmp_path / "p.csv").read_text()
 
 
 def test_predict_takes_a_folder_and_a_bad_file_costs_no_other(cli, tmp_path, edf):
@@ -103,14 +120,23 @@ def test_a_feature_of_the_users_own(cli, tmp_path, edf, monkeypatch):
     )
 
 
-def test_the_papers_models(cli, pe_run, depth_run):
+def test_the_pe_papers_model_gives_a_probability_and_no_index(cli, pe_run):
     assert cli("predict a.edf --out pe.csv --report pe.html --model", pe_run).code == 0
+    rows = pd.read_csv("pe.csv")
+    assert len(rows) == 30
+    assert rows["index"].isna().all()
+    assert rows.p_conscious.between(0, 1).all()
+
+
+def test_the_pe_papers_default_task_is_recovery(pe_run):
+    assert load_model(pe_run).task == "recovery"
+
+
+def test_the_tespar_papers_model_gives_a_class_for_each_segment(cli, depth_run):
     assert cli("predict a.edf --out depth.csv --report depth.html --model", depth_run).code == 0
-    pe, depth = pd.read_csv("pe.csv"), pd.read_csv("depth.csv")
-    assert len(pe) == 30 and pe["index"].isna().all() and pe.p_conscious.between(0, 1).all()
-    assert (
-        len(depth) == 6 and depth.depth[1:].isin(range(1, 6)).all() and load_model(pe_run).task == "recovery"
-    )
+    rows = pd.read_csv("depth.csv")
+    assert len(rows) == 6
+    assert rows.depth[1:].isin(range(1, 6)).all()
 
 
 @pytest.mark.parametrize(

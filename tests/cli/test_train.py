@@ -9,9 +9,10 @@ from omegaconf import OmegaConf
 
 from doa_torch import InputError, load_model, train
 from doa_torch.cli import worker
-from doa_torch.cli.overrides import CONF
+from doa_torch.config_folder import CONF
 from tests.support import QUICK, ROOT, TINY, command, overall, patient
 
+RUN_DIR = "résultats (1)"
 OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(CONF.glob("*/*.yaml"))]
 
 
@@ -22,26 +23,61 @@ def plain(tmp_path_factory):
     return (folder / "predictions.csv").read_text()
 
 
-def test_a_run_as_a_user_sees_it(tmp_path):
+@pytest.fixture(scope="module")
+def workplace(tmp_path_factory):
+    return tmp_path_factory.mktemp("workplace")
+
+
+@pytest.fixture(scope="module")
+def finished(workplace):
+    """A run in a process of its own, as a user starts it."""
     done = command(
-        "train", *QUICK, "protocol.bootstrap.n_repeats=2", "hydra.run.dir=résultats (1)", cwd=tmp_path
+        "train", *QUICK, "protocol.bootstrap.n_repeats=2", f"hydra.run.dir={RUN_DIR}", cwd=workplace
     )
-    assert done.returncode == 0 and all(line.startswith("note: ") for line in done.stderr.splitlines())
-    assert (
-        done.stdout.split()[:4] == ["task", "metric", "bootstrap", "cross_subject"]
-        and "Simulated EEG" in done.stdout
-    )
-    (folder,) = tmp_path.iterdir()
-    assert (
-        (folder / "metrics.csv")
-        .read_text()
-        .startswith("protocol,task,subject,metric,value,ci_low,ci_high,simulated\n")
-    )
-    assert overall(folder).index.is_unique and len(list(folder.glob("figures/*.pdf"))) >= 3
-    assert all(pd.read_csv(path).simulated.all() for path in folder.glob("*.csv"))
-    provenance = json.loads((folder / "provenance.json").read_text())
-    assert provenance["status"] == "finished" and len(provenance["inputs"]) == 3
-    assert load_model(folder).predict(patient()[0]).p_conscious[-20:].mean() > 0.5
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+@pytest.fixture(scope="module")
+def run_dir(workplace, finished):
+    return workplace / RUN_DIR
+
+
+def test_a_run_prints_only_notes_as_errors(finished):
+    assert all(line.startswith("note: ") for line in finished.stderr.splitlines())
+
+
+def test_a_run_ends_with_its_scores_under_each_protocol(finished):
+    assert finished.stdout.split()[:4] == ["task", "metric", "bootstrap", "cross_subject"]
+
+
+def test_a_run_on_simulated_eeg_says_so_everywhere(finished, run_dir):
+    assert "Simulated EEG" in finished.stdout
+    assert all(pd.read_csv(path).simulated.all() for path in run_dir.glob("*.csv"))
+
+
+def test_a_run_writes_nothing_beside_its_folder(workplace, run_dir):
+    assert list(workplace.iterdir()) == [run_dir]
+
+
+def test_the_metrics_have_their_columns_and_each_score_once(run_dir):
+    header = (run_dir / "metrics.csv").read_text().partition("\n")[0]
+    assert header == "protocol,task,subject,metric,value,ci_low,ci_high,simulated"
+    assert overall(run_dir).index.is_unique
+
+
+def test_a_run_saves_its_figures(run_dir):
+    assert len(list(run_dir.glob("figures/*.pdf"))) >= 3
+
+
+def test_a_finished_run_records_its_inputs(run_dir):
+    provenance = json.loads((run_dir / "provenance.json").read_text())
+    assert provenance["status"] == "finished"
+    assert len(provenance["inputs"]) == 3
+
+
+def test_a_runs_model_finds_a_patient_awake_at_the_end(run_dir):
+    assert load_model(run_dir).predict(patient()[0]).p_conscious[-20:].mean() > 0.5
 
 
 @pytest.mark.parametrize("option", OPTIONS)
@@ -53,6 +89,7 @@ def test_every_config_builds(option, tmp_path, monkeypatch):
                 "config",
                 [
                     option,
+                    *["model.member.encoder._target_=torch.nn.Flatten"] * (option == "model=probe"),
                     *(
                         ["pretrained=shipped", "tasks=null"]
                         if option.endswith(("pretrained", "external"))
@@ -62,8 +99,8 @@ def test_every_config_builds(option, tmp_path, monkeypatch):
             ),
             resolve=True,
         )
-    job = worker.carry_out(config, tmp_path, "")
-    assert job.splitters and job.targets
+    job = worker.carry_out(config, tmp_path, {"command": "", "overrides": []})
+    assert job.protocols
 
 
 @pytest.mark.parametrize(

@@ -16,9 +16,11 @@ def test_a_batch_holds_the_recordings_own_samples_and_labels():
         "y",
         "subject",
         "time_s",
+        "recording",
     }
-    for x, y, subject, time_s in zip(*batch.values()):
-        recording, labels = cases[cases.subjects.index(data.subjects[subject])].load()
+    for x, y, subject, time_s, place in zip(*batch.values()):
+        assert cases[place].subject == data.subjects[subject]
+        recording, labels = cases[place].load()
         torch.testing.assert_close(x, recording.data[:, int(time_s * 125) - 500 : int(time_s * 125)])
         assert y == labels.bis.values[int(time_s / 5) - 1]
 
@@ -65,7 +67,7 @@ def test_features_of_the_users_own():
     "options", [{}, {"memory_mb": 0}, {"memory_mb": 0, "num_workers": 2}, {"num_workers": 1}]
 )
 def test_an_epoch_holds_each_row_once_in_a_new_order(options, monkeypatch):
-    monkeypatch.setattr("doa_torch.datamodules.loading._MIN_PAGE_MB", 0.2)
+    monkeypatch.setattr("doa_torch.datamodules.batches._MIN_PAGE_MB", 0.2)
     loader = EEGDataModule(simulated(5), "depth", **options).train_dataloader()
     expected = whole(EEGDataModule(simulated(5), "depth", seed=0).train_dataloader())
     first, second = whole(loader), whole(loader)
@@ -116,7 +118,7 @@ def test_a_wrong_target(target, options, cause):
         ({"val": ["nobody"]}, "no subject"),
         ({"val": ["sim01"], "test": ["sim01"]}, "both val and test"),
         ({"val": 0.5, "test": 0.5}, "none of the 3"),
-        ({"features": [lambda x: x.sum()]}, "along the last axis"),
+        ({"features": [torch.nn.Flatten(0)]}, "along the last axis"),
         ({"context": 0}, "context"),
     ],
 )

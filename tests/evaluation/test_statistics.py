@@ -1,7 +1,6 @@
 """Each statistic and interval against an independent reference, or a case worked by hand."""
 
 from itertools import combinations
-from types import SimpleNamespace
 
 import antropy
 import numpy as np
@@ -12,34 +11,21 @@ from sklearn.calibration import calibration_curve
 from sklearn.metrics import brier_score_loss, roc_auc_score
 
 from doa_torch import EEGDataModule, Recording, datasets
-from doa_torch.datamodules.rows import Rows
 from doa_torch.evaluation.alarms import alarm_counts
-from doa_torch.evaluation.held_out import HeldOut
 from doa_torch.evaluation.paired import paired_difference
-from doa_torch.evaluation.scoring import score
+from doa_torch.evaluation.scoring import scores_of
 from doa_torch.evaluation.single_measures import single_measures
 from doa_torch.evaluation.value_scores import exact_intervals
+from doa_torch.index.output import Index
 from doa_torch.io.recording import Track
-from doa_torch.monitor.outputs import Consciousness, Index, Ordinal, Value
+from doa_torch.targets.outputs import Consciousness, Ordinal, Value
 from tests.support import noise
 
 
 def scored(output, subject, target, prediction, p_conscious=np.nan, **measures):
-    n = len(subject)
-    rows = Rows(
-        subject,
-        np.arange(n),
-        subject,
-        np.arange(n),
-        np.asarray(target, float),
-        np.full(n, np.nan),
-        np.ones(n, bool),
-    )
-    predictions = pd.DataFrame({"row": range(n), "prediction": prediction, "p_conscious": p_conscious})
-    cohort = SimpleNamespace(subjects=[f"p{number}" for number in range(max(subject) + 1)])
-    table, curve = score(
-        output, rows, HeldOut(predictions, pd.DataFrame()), cohort, 0, pd.DataFrame(measures)
-    )
+    columns = {"subject": subject, "target": np.asarray(target, float), "prediction": prediction}
+    rows = pd.DataFrame(columns | {"conscious": np.nan, "p_conscious": p_conscious} | measures)
+    table, curve = scores_of(output, rows, [f"p{number}" for number in range(max(subject) + 1)], 0)
     return table[table.subject == ""].set_index("metric"), curve
 
 
@@ -100,9 +86,13 @@ def test_scores_and_intervals_against_a_plain_bootstrap(cohort):
             [low, high], abs=0.15 * (high - low)
         )
     assert found.value["pk_se"] == pytest.approx(np.std(resampled), rel=0.15)
-    assert (
-        found.value["pk"] == pytest.approx(pk(index, bis)) == pytest.approx(1 - found.value["baseline_pk_pe"])
-    )
+    assert found.value["pk"] == pytest.approx(pk(index, bis))
+
+
+def test_a_measure_that_falls_with_the_label_is_taken_in_its_own_direction(cohort):
+    subject, bis, index = cohort
+    found, _ = scored(Value("propofol"), subject, bis, index, pe=-index)
+    assert found.value[["baseline_pk_pe", "direction_pe"]].tolist() == pytest.approx([found.value["pk"], -1])
 
 
 def test_brier_auc_and_calibration_against_scikit_learn(cohort):
@@ -168,7 +158,7 @@ def test_single_measures_are_those_of_the_eeg_whatever_the_runs_features():
     eeg = 30 * np.sin(2 * np.pi * np.where(time_s < 60, 35, 15) * time_s) + noise(len(time_s)) / 100
     cases = datasets.InMemory([Recording(eeg, 125, tracks={"bis": (time_s[::625], np.full(24, 50.0))})])
     data = EEGDataModule(cases, "index", features=["tespar_s"], filter={"low": 1, "high": 4}, val=0, test=0)
-    found = single_measures(data).set_index(data._rows.time_s)
+    found = single_measures(data.preparation.windows).set_index(data.preparation.windows.rows.time_s)
     fast, slow = found.loc[40:58].mean(), found.loc[100:].mean()
     assert (fast.sef95, slow.sef95) == pytest.approx(
         (35, 15), abs=1

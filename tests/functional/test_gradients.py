@@ -2,6 +2,7 @@ from functools import partial
 
 import pytest
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from doa_torch import functional as F
 from doa_torch import nn
@@ -77,3 +78,28 @@ def test_a_learnable_filter_finds_the_planted_band(layer, mode, device):
         loss().backward()
         optimizer.step()
     assert gains.softmax(0)[2] > 0.4
+
+
+@each_op
+def test_a_soft_step_in_float32_makes_no_float64(op):
+    dtypes = set()
+
+    class Noting(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            dtypes.add(getattr(result, "dtype", None))
+            return result
+
+    x = torch.randn(2, 40, requires_grad=True)
+    with Noting():
+        op(x, mode="soft").sum().backward()
+    assert torch.float32 in dtypes
+    assert torch.float64 not in dtypes
+
+
+@pytest.mark.parametrize("name", ["s", "a_lag_3"])
+def test_soft_tespar_of_a_long_window_keeps_its_precision_under_autocast(name):
+    x = 20 * torch.randn(2, 12_500)
+    with torch.autocast("cpu", torch.bfloat16):
+        found = OPS[name](x, mode="soft")
+    torch.testing.assert_close(found, OPS[name](x.double(), mode="soft").float(), rtol=1e-4, atol=0)

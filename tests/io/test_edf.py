@@ -22,13 +22,25 @@ def saved(tmp_path):
     return save
 
 
-def test_eeg_keeps_its_own_rate_and_reads_in_pieces(saved):
-    path = saved(edf_bytes([FP1, (b"ECG", b"uV", 512, noise(5120), 200)]), "A.EDF")
-    recording, lazy = read_recording(path), open_recording(path)
+@pytest.fixture
+def mixed_rates(saved):
+    return saved(edf_bytes([FP1, (b"ECG", b"uV", 512, noise(5120), 200)]), "A.EDF")
+
+
+def test_eeg_keeps_its_own_rate(mixed_rates):
+    recording = read_recording(mixed_rates)
     assert (recording.sfreq, recording.ch_names, recording.sites) == (128, ["EEG Fp1-REF"], ["Fp1"])
     np.testing.assert_allclose(recording.data[0], SINE, atol=0.01)
-    assert torch.equal(torch.cat([lazy.read(at, at + 77) for at in range(0, 1280, 77)], -1), recording.data)
-    assert read_recording(path, channels="ECG").sfreq == 512
+
+
+def test_pieces_join_to_the_whole(mixed_rates):
+    lazy = open_recording(mixed_rates)
+    pieces = [lazy.read(at, at + 77) for at in range(0, 1280, 77)]
+    assert torch.equal(torch.cat(pieces, -1), read_recording(mixed_rates).data)
+
+
+def test_a_chosen_channel_has_its_own_rate(mixed_rates):
+    assert read_recording(mixed_rates, channels="ECG").sfreq == 512
 
 
 @pytest.mark.parametrize(
@@ -50,15 +62,24 @@ def test_a_stated_unit(saved, unit, per_uv):
     np.testing.assert_allclose(read_recording(path).data[0], SINE, atol=0.01)
 
 
-@pytest.mark.parametrize("unit", [b"", b"?V", b"\xff\xfe"])
-def test_an_unknown_unit_is_never_silently_wrong(saved, unit):
+@pytest.fixture(params=[b"", b"?V", b"\xff\xfe"])
+def unknown_unit(request):
+    return request.param
+
+
+def test_an_unknown_unit_is_read_as_microvolts_where_those_fit(saved, unknown_unit):
     with pytest.warns(Notice, match="read as microvolts"):
-        np.testing.assert_allclose(
-            read_recording(saved(edf_bytes([(b"Fp1", unit, 128, SINE, 200)]))).data[0], SINE, atol=0.01
-        )
-    volts = saved(edf_bytes([(b"Fp1", unit, 128, SINE / 1e6, 2e-4)]))
+        recording = read_recording(saved(edf_bytes([(b"Fp1", unknown_unit, 128, SINE, 200)])))
+    np.testing.assert_allclose(recording.data[0], SINE, atol=0.01)
+
+
+def test_an_unknown_unit_is_refused_where_microvolts_do_not_fit(saved, unknown_unit):
     with pytest.raises(InputError, match="--unit"):
-        read_recording(volts)
+        read_recording(saved(edf_bytes([(b"Fp1", unknown_unit, 128, SINE / 1e6, 2e-4)])))
+
+
+def test_an_unknown_unit_can_be_given(saved, unknown_unit):
+    volts = saved(edf_bytes([(b"Fp1", unknown_unit, 128, SINE / 1e6, 2e-4)]))
     np.testing.assert_allclose(read_recording(volts, unit="V").data[0], SINE, atol=0.01)
 
 
@@ -79,17 +100,23 @@ def test_latin_1_text(saved):
     np.testing.assert_allclose(recording.data[0], SINE, atol=0.01)
 
 
-def test_a_gap_stays_a_gap(saved):
-    recording = read_recording(
-        saved(
-            edf_bytes(
-                [(b"Fp1", b"uV", 128, SINE[:512], 200)], onsets=[0, 1, 10, 11], events=[(10.5, b"cough")]
-            )
-        )
-    )
-    assert recording.duration_s == 12 and recording.annotations == [(10.5, 0, "cough")]
-    assert recording.data[0].isnan().tolist() == [False] * 256 + [True] * 1024 + [False] * 256
-    table = extract_features(recording, ["pe"], step_s=1, low=None, notch=[])
+@pytest.fixture
+def with_gap(saved):
+    signals = [(b"Fp1", b"uV", 128, SINE[:512], 200)]
+    return read_recording(saved(edf_bytes(signals, onsets=[0, 1, 10, 11], events=[(10.5, b"cough")])))
+
+
+def test_a_gap_stays_a_gap(with_gap):
+    assert with_gap.duration_s == 12
+    assert with_gap.data[0].isnan().tolist() == [False] * 256 + [True] * 1024 + [False] * 256
+
+
+def test_an_annotation_after_a_gap_keeps_its_time(with_gap):
+    assert with_gap.annotations == [(10.5, 0, "cough")]
+
+
+def test_no_window_spans_a_gap(with_gap):
+    table = extract_features(with_gap, ["pe"], step_s=1, low=None, notch=[])
     assert table.time_s[table.pe.notna()].tolist() == table.time_s[table.quality == "ok"].tolist() == [2, 12]
 
 
@@ -135,7 +162,8 @@ def test_refusals(saved, content, cause):
 
 @given(st.integers(0, 767), st.binary(min_size=1, max_size=8))
 def test_a_damaged_header_reads_or_is_refused(tmp_path_factory, at, damage):
-    content, path = edf_bytes([FP1], events=[(1, b"a")]), tmp_path_factory.getbasetemp() / "damaged.edf"
+    content = edf_bytes([FP1], events=[(1, b"a")])
+    path = tmp_path_factory.getbasetemp() / "damaged.edf"
     path.write_bytes(content[:at] + damage + content[at + len(damage) :])
     try:
         assert not read_recording(path).data.isinf().any()

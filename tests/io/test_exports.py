@@ -31,7 +31,8 @@ def written(path, *lines):
 
 
 def bis(top):
-    stem, header = top / "M-AB12-0102" / "DH0102" / "L0102", bytearray(2048)
+    stem = top / "M-AB12-0102" / "DH0102" / "L0102"
+    header = bytearray(2048)
     rows = (f"01/02/2030 08:00:{n + 2:02}|  -3276.8|  0.0|  {50 - n}.0|  90.0|" for n in range(9))
     written(stem.with_suffix(".spa"), "S_HDR3|Ch 1||Ch 12||", "Time|DB13U01|SQI10|DB13U01|SQI10|", *rows)
     written(stem.with_suffix(".t_a"), "01/02/2030 08:00:00")
@@ -72,7 +73,9 @@ def vital(top):
     file = vitaldb.VitalFile()
     counts = np.nan_to_num(GAPPED[0] * 10, nan=-(2**31)).round().astype(np.int32)
     track = file.add_track("BIS/EEG1_WAV", [{"dt": 1.7e9, "val": counts}], 128, "uV")
-    track.fmt, track.gain, track.recs[0]["val"] = 7, 0.1, counts
+    track.fmt = 7
+    track.gain = 0.1
+    track.recs[0]["val"] = counts
     with mock.patch.dict(vitaldb.utils.FMT_TYPE_LEN, {7: ("i", 4)}):  # its writer has the same fault
         file.to_vital(str(top / "a.vital"))
     return top / "a.vital", GAPPED[:1]
@@ -87,7 +90,8 @@ def ge(top):
 
 
 def philips(top):
-    stamp, kept = "02-01-2030 08:00:00.000", np.flatnonzero(np.isfinite(GAPPED[0]))
+    stamp = "02-01-2030 08:00:00.000"
+    kept = np.flatnonzero(np.isfinite(GAPPED[0]))
     return written(
         top / "a.csv", *(f"{stamp},{9000 + n // 32 * 2000},{stamp},{EEG[0, n]}," for n in kept)
     ), GAPPED[:1]
@@ -123,7 +127,8 @@ def xdf(top):
 
 
 def fieldtrip(top):
-    trials, spans = np.empty(2, object), np.array([[1, 768], [897, 2048]])
+    trials = np.empty(2, object)
+    spans = np.array([[1, 768], [897, 2048]])
     trials[:] = [EEG[:, first - 1 : last] for first, last in spans]
     scipy.io.savemat(
         top / "a.mat",
@@ -195,17 +200,24 @@ def test_files_that_overlap_by_much_or_wholly_are_refused(tmp_path, second):
 
 
 @pytest.mark.parametrize("write", [bis, vitaldb_tracks])
-def test_a_folder_of_cases_is_a_labelled_data_set(tmp_path, write, capsys):
+def test_a_folder_of_cases_is_a_labelled_data_set(tmp_path, write):
     path, _ = write(tmp_path)
     (case,) = Folder(tmp_path)
     assert case.subject == path.name
     np.testing.assert_array_equal(case.load()[1].valid_bis, [np.arange(2, 11), np.arange(50, 41, -1)])
-    assert main(["info", str(tmp_path)]) == 0 and "EEG 0 to 16 s; BIS 2 to 10 s" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("write", [bis, vitaldb_tracks])
+def test_info_gives_the_spans_of_a_folder_of_cases(tmp_path, write, capsys):
+    write(tmp_path)
+    assert main(["info", str(tmp_path)]) == 0
+    assert "EEG 0 to 16 s; BIS 2 to 10 s" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize("write", OURS)
 def test_damage_gives_a_recording_or_one_line(tmp_path, write):
-    path, rng = write(tmp_path)[0], np.random.default_rng(0)
+    path = write(tmp_path)[0]
+    rng = np.random.default_rng(0)
     files = [one for one in sorted(path.rglob("*")) if one.is_file()] or [path]
     for turn in range(12):
         content = (file := files[turn % len(files)]).read_bytes()
@@ -215,7 +227,8 @@ def test_damage_gives_a_recording_or_one_line(tmp_path, write):
         try:
             assert read_recording(path).n_times
         except InputError as error:
-            assert str(error).startswith(str(path)) and "\n" not in str(error)
+            assert str(error).startswith(str(path))
+            assert "\n" not in str(error)
         file.write_bytes(content)
 
 
@@ -227,9 +240,11 @@ def test_a_long_table_is_read_in_pieces(tmp_path):
         *(f"{n / 125},{x}" for n, x in enumerate(np.resize(EEG[0], n_rows).tolist())),
     )
     tracemalloc.start()
-    recording, (_, peak) = open_recording(path), tracemalloc.get_traced_memory()
+    recording = open_recording(path)
+    (_, peak) = tracemalloc.get_traced_memory()
     tracemalloc.stop()
-    assert (recording.sfreq, recording.n_times) == (125, n_rows) and peak < 12e6
+    assert (recording.sfreq, recording.n_times) == (125, n_rows)
+    assert peak < 12e6
 
 
 @pytest.mark.parametrize(
@@ -257,8 +272,13 @@ def test_odd_headers_and_cells_of_a_table(tmp_path, units):
     rows = [f"{t},{x},{y}," for t, x, y in zip(TIMES, *EEG)]
     rows[128] += '"eyes\nshut"'
     recording = read_recording(written(tmp_path / "a.csv", "time,ECG:1,Fp1 (128 Hz),marker", units, *rows))
-    assert recording.sites == ["Fp1"] and recording.annotations == [(1, 0, "eyes shut")]
+    assert recording.sites == ["Fp1"]
+    assert recording.annotations == [(1, 0, "eyes shut")]
     np.testing.assert_allclose(recording.data, EEG[1:], atol=1e-4)
+
+
+def test_a_mistyped_first_row_is_refused(tmp_path):
+    rows = [f"{t},{x},{y}," for t, x, y in zip(TIMES, *EEG)]
     with pytest.raises(InputError, match="line 2 has 'about 0.0'"):
         read_recording(written(tmp_path / "a.csv", "time,ECG,Fp1,marker", f"about {rows[0]}", *rows[1:]))
 
@@ -299,4 +319,5 @@ def test_bids_sidecars(raw, tmp_path):
         raw.export(f"{stem}{name}", verbose="error")
     (recording, labels), (_, others) = (case.load() for case in BIDS(tmp_path))
     assert recording.ch_names == recording.bads == ["EEG Fp1-REF"]
-    assert [one[:3] for one in labels.intervals] == [(0, 8, "5")] and not others.intervals
+    assert [one[:3] for one in labels.intervals] == [(0, 8, "5")]
+    assert not others.intervals

@@ -38,10 +38,12 @@ def test_what_mne_writes(raw, tmp_path, name, upper):
 def test_a_cropped_raw_with_a_skipped_stretch(raw):
     raw.annotations.append(4, 1, "BAD_ACQ_SKIP")
     raw.info["bads"] = ["Cz"]
-    recording, expected = read_recording(raw.crop(1)), EEG[:, 250:].copy()
+    recording = read_recording(raw.crop(1))
+    expected = EEG[:, 250:].copy()
     expected[:, 750:1000] = np.nan
     np.testing.assert_allclose(recording.data, expected, atol=1e-4)
-    assert recording.bads == ["Cz"] and recording.annotations[0] == (1, 0, "LOC")
+    assert recording.bads == ["Cz"]
+    assert recording.annotations[0] == (1, 0, "LOC")
 
 
 def save_v73(path, variables):
@@ -54,8 +56,8 @@ def save_v73(path, variables):
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
 
 
-@pytest.mark.parametrize("signal", [EEG, EEG.T], ids=["wide", "tall"])
-@pytest.mark.parametrize(
+in_any_layout = pytest.mark.parametrize("signal", [EEG, EEG.T], ids=["wide", "tall"])
+in_any_container = pytest.mark.parametrize(
     ("name", "save"),
     [
         ("a.npz", lambda path, variables: np.savez(path, **variables)),
@@ -64,14 +66,29 @@ def save_v73(path, variables):
     ],
     ids=["npz", "v5", "v73"],
 )
+
+
+@in_any_layout
+@in_any_container
 def test_arrays(tmp_path, signal, name, save):
     save(tmp_path / name, {"eeg": signal, "fs": 250})
     recording = read_recording(tmp_path / name)
     assert recording.sfreq == 250
     np.testing.assert_allclose(recording.data, EEG, atol=1e-4)
+
+
+@in_any_layout
+@in_any_container
+def test_two_arrays_need_a_choice(tmp_path, signal, name, save):
     save(tmp_path / name, {"before": signal, "after": -signal})
     with pytest.raises(InputError, match="--variable from: .*after"):
         read_recording(tmp_path / name, 250)
+
+
+@in_any_layout
+@in_any_container
+def test_the_chosen_array_is_read(tmp_path, signal, name, save):
+    save(tmp_path / name, {"before": signal, "after": -signal})
     np.testing.assert_allclose(read_recording(tmp_path / name, 250, variable="after").data, -EEG, atol=1e-4)
 
 
@@ -114,7 +131,9 @@ def test_an_archive_that_claims_terabytes(tmp_path):
 
 
 def test_vital(tmp_path):
-    file, start, eeg = vitaldb.VitalFile(), 1.7e9, EEG[0, :1280].astype(np.float32)
+    file = vitaldb.VitalFile()
+    start = 1.7e9
+    eeg = EEG[0, :1280].astype(np.float32)
     file.add_track(
         "BIS/EEG1_WAV", [{"dt": start, "val": eeg[:640]}, {"dt": start + 7, "val": eeg[640:]}], 128, "uV"
     )
@@ -138,7 +157,8 @@ def test_what_is_not_eeg_gets_one_line(tmp_path, suffix, content):
     (path := tmp_path / f"a{suffix}").write_bytes(content)
     with pytest.raises(InputError) as caught:
         read_recording(path, 250)
-    assert str(caught.value).startswith(str(path)) and "\n" not in str(caught.value)
+    assert str(caught.value).startswith(str(path))
+    assert "\n" not in str(caught.value)
 
 
 def test_sites():

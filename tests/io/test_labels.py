@@ -13,7 +13,7 @@ from tests.support import edf_bytes, noise
 
 MANIFEST = "path,subject,bads,induction,recovery\neeg/a.edf,Zoë,F7,1:30,0:03:20\n"
 RECORDING = Recording(np.zeros(72_000), 10)
-RECORDING._start = datetime.datetime(2024, 3, 4, 23, 30)
+RECORDING.start = datetime.datetime(2024, 3, 4, 23, 30)
 
 
 @pytest.fixture
@@ -85,15 +85,24 @@ def test_a_wrong_manifest(load, old, new, cause):
         load(MANIFEST.replace(old, new).encode())
 
 
-def test_a_label_file(tmp_path):
-    (path := tmp_path / "l.csv").write_text(
-        "start;end;class\n0;1:30;Wach\n1:30;;LOC\n100;200,5;2\n150;;incision\n"
-    )
-    read_label_file(path, RECORDING, labels := Labels(), Vocabulary({"induction": ["loc"]}, {"wach": 5}))
+@pytest.fixture
+def german_labels(tmp_path):
+    path = tmp_path / "l.csv"
+    path.write_text("start;end;class\n0;1:30;Wach\n1:30;;LOC\n100;200,5;2\n150;;incision\n")
+    return path
+
+
+def test_a_label_file_gives_intervals_markers_and_events(german_labels):
+    labels = Labels()
+    read_label_file(german_labels, RECORDING, labels, Vocabulary({"induction": ["loc"]}, {"wach": 5}))
     assert [interval[:3] for interval in labels.intervals] == [(0, 90, "5"), (100, 200.5, "2")]
-    assert labels.markers == {"induction": 90} and labels.events == [(150, 0, "incision")]
+    assert labels.markers == {"induction": 90}
+    assert labels.events == [(150, 0, "incision")]
+
+
+def test_an_unknown_class_is_refused_with_its_row(german_labels):
     with pytest.raises(InputError, match="l.csv: row 2: 'Wach' is not a class"):
-        read_label_file(path, RECORDING, Labels(), Vocabulary())
+        read_label_file(german_labels, RECORDING, Labels(), Vocabulary())
 
 
 def test_markers_from_bis():

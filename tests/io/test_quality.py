@@ -23,8 +23,10 @@ def test_a_fault_is_flagged_where_it_is(word, damage):
     eeg = EEG.copy()
     eeg[5000:6000] = damage(eeg[5000:6000])
     table = extract_features(Recording(eeg, 250), FEATURES).set_index("time_s")
-    assert table.quality[[22, 24]].tolist() == [word, word] and set(table.quality[[18, 20, 34]]) == {"ok"}
-    assert not np.isinf(table.select_dtypes("number")).any(axis=None) and table.suppression_ratio.max() == 0
+    assert table.quality[[22, 24]].tolist() == [word, word]
+    assert set(table.quality[[18, 20, 34]]) == {"ok"}
+    assert not np.isinf(table.select_dtypes("number")).any(axis=None)
+    assert table.suppression_ratio.max() == 0
 
 
 @pytest.mark.parametrize(
@@ -33,7 +35,8 @@ def test_a_fault_is_flagged_where_it_is(word, damage):
 def test_an_offset_or_hum_changes_no_scored_feature(added):
     plain, changed = (extract_features(Recording(eeg, 250), FEATURES) for eeg in (EEG, EEG + added))
     scored = changed.quality == "ok"
-    assert changed.quality[0] == "settling" and scored.mean() > 0.85
+    assert changed.quality[0] == "settling"
+    assert scored.mean() > 0.85
     np.testing.assert_allclose(changed.pe[scored], plain.pe[scored], atol=0.01)
     np.testing.assert_allclose(changed.spectral_edge[scored], plain.spectral_edge[scored], atol=0.5)
 

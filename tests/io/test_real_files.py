@@ -23,22 +23,18 @@ from doa_torch import read_recording
 )
 def test_edf_equals_edfio(real_data, name, n_chans, sfreq):
     path = real_data / "formats" / name
-    recording, theirs = (
-        read_recording(path),
-        (edfio.read_bdf if name.endswith("bdf") else edfio.read_edf)(path),
-    )
+    recording = read_recording(path)
+    theirs = (edfio.read_bdf if name.endswith("bdf") else edfio.read_edf)(path)
     labels = [
         f"{label}#{theirs.labels[: n + 1].count(label)}" if theirs.labels.count(label) > 1 else label
         for n, label in enumerate(theirs.labels)
     ]
-    assert len(recording.ch_names) == (n_chans or len(recording.ch_names)) and recording.sfreq == (
-        sfreq or recording.sfreq
-    )
+    assert len(recording.ch_names) == (n_chans or len(recording.ch_names))
+    assert recording.sfreq == (sfreq or recording.sfreq)
     for label, row in zip(recording.ch_names, recording.data):
         signal = theirs.signals[labels.index(label)]
-        assert signal.sampling_frequency == recording.sfreq and not any(
-            word in label for word in ("ECG", "EOG", "Status")
-        )
+        assert signal.sampling_frequency == recording.sfreq
+        assert not any(word in label for word in ("ECG", "EOG", "Status"))
         np.testing.assert_allclose(row, signal.data, rtol=1e-6, atol=1e-4)
     assert [note.text for note in recording.annotations] == [note.text for note in theirs.annotations]
 
@@ -59,9 +55,17 @@ def test_openbci_equals_pandas(real_data):
 
 def test_the_propofol_recording_keeps_its_gaps(real_data):
     (path,) = (real_data / "propofol-loc").glob("*.mat")
-    recording, stored = read_recording(path), scipy.io.loadmat(path, squeeze_me=True)
+    recording = read_recording(path)
+    stored = scipy.io.loadmat(path, squeeze_me=True)
     places = np.rint((stored["time"] - stored["time"][0]) * 1024).astype(int)
     expected = np.full(places[-1] + 1, np.nan)
     expected[places] = stored["timedomain"]
     assert recording.sfreq == 1024
     np.testing.assert_allclose(recording.data[0], expected, rtol=1e-6)
+
+
+def test_a_bis_monitors_export_has_its_rate_and_no_gap(real_data):
+    paths = sorted((real_data / "elsewhere").glob("sevo*.tsv"))
+    recordings = [read_recording(path, unit="uV") for path in paths]
+    assert {recording.sfreq for recording in recordings} == {128}
+    assert all(recording.data.isfinite().all() for recording in recordings)

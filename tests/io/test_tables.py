@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from doa_torch import InputError, read_recording
+from doa_torch.io.formats.source import Asked
 from doa_torch.io.formats.text_table import read_table
 from doa_torch.io.times import parse_time
 from tests.support import noise
@@ -75,7 +76,8 @@ def test_encodings(read, encoding):
 
 
 def test_missing_cells_and_lost_rows_are_gaps(read):
-    expected, kept = EEG.copy(), np.r_[:300, 400:1280]
+    expected = EEG.copy()
+    kept = np.r_[:300, 400:1280]
     expected[0, 5] = expected[:, 300:400] = np.nan
     for times, name in ((TIMES, "time_s"), (np.arange(1280) % 256, "counter")):
         text = "# fs: 128\n" + table(times[kept], name, eeg=expected[:, kept]).replace("nan", "")
@@ -94,7 +96,8 @@ def test_markers_and_bis_are_not_eeg(read):
         "time,Fp1,BIS,marker\n"
         + "".join(f"{t},{x},{90 - int(t)},{'LOC' * int(t == 2)}\n" for t, x in zip(TIMES, EEG[0]))
     )
-    assert recording.ch_names == ["Fp1"] and recording.annotations == [(2, 0, "LOC")]
+    assert recording.ch_names == ["Fp1"]
+    assert recording.annotations == [(2, 0, "LOC")]
     assert recording.tracks["bis"].values[0] == 90
 
 
@@ -132,7 +135,7 @@ def test_any_table_reads_or_is_refused(tmp_path_factory, rows, separator, with_s
         "utf-8",
     )
     try:
-        assert read_table(path, 100).channels
+        assert read_table(path, Asked(100)).channels
     except InputError as error:
         assert str(error).endswith((".", "?"))
 

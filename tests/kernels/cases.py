@@ -54,6 +54,9 @@ def calls(draw, name, **options):
         alphabet = torch.randint(-2, 9, shape, generator=torch.Generator().manual_seed(n_symbols))
         lag = [draw(st.sampled_from([1, 2, 5, 10_000]))] * name.endswith("a_matrix")
         return draw(signals(3, **options)), alphabet, n_symbols, *lag
+    if name.startswith("template"):
+        order = draw(st.sampled_from([1, 2, 2, 3, 32]))
+        return draw(signals(order + 2, **options)), order, draw(st.sampled_from([0.21, 0.77, 3.1]))
     order, delay, scale = (
         draw(st.integers(2, 7)),
         draw(st.sampled_from([1, 1, 2, 70])),

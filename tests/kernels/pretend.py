@@ -5,6 +5,7 @@ from collections import Counter
 import lightning.fabric.accelerators as fabric
 import lightning.pytorch.accelerators as pytorch
 import torch
+from torch.utils._mode_utils import no_dispatch
 from torch.utils._pytree import tree_leaves, tree_map
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
@@ -34,6 +35,19 @@ class Pretend(torch.Tensor):
     def __repr__(self):
         return f"Pretend({self.held})"
 
+    @property
+    def data(self):
+        return self.detach()
+
+    @data.setter
+    def data(self, other):
+        """A module's `double` swaps its parameters' data."""
+        torch.Tensor.data.__set__(self, other)
+        self.held = other.held
+
+    def __format__(self, spec):
+        return format(self.cpu(), spec)
+
     def __deepcopy__(self, memo):
         copied = self.detach().clone()
         return (
@@ -50,6 +64,8 @@ class Pretend(torch.Tensor):
             decomposed := op.decompose(*args, **kwargs) if packet is aten.to else NotImplemented
         ) is not NotImplemented:
             return decomposed  # inference mode hands it over whole
+        if packet is aten._thnn_fused_gru_cell:  # inference mode skips the registered one
+            return _gru_cell(*args)
         on_host = [one for one in tree_leaves((args, kwargs)) if type(one) is torch.Tensor and one.ndim]
         stays = torch.device(kwargs.get("device") or DEVICE).type == DEVICE.type
         if packet is aten.copy_ and on_host:
@@ -67,7 +83,8 @@ class Pretend(torch.Tensor):
             result = op(*tree_map(_held, args), **tree_map(_held, kwargs))
         if args and result is _held(args[0]) and op._schema.is_mutable:
             if isinstance(args[0], Pretend) and args[0].shape != result.shape:
-                raise NotImplementedError(f"{op} changes a shape in place")
+                with no_dispatch():
+                    args[0].as_strided_(result.shape, result.stride())
             return args[0]
         with torch.inference_mode(
             args[0].is_inference() if op.is_view else torch.is_inference_mode_enabled()
@@ -94,6 +111,15 @@ def _made(op):
     return make
 
 
+def _gru_cell(of_input, of_hidden, hidden, input_bias, hidden_bias):
+    """torch expects a device to bring this fused op."""
+    inputs = (of_input + input_bias).chunk(3, 1)
+    hiddens = (of_hidden + hidden_bias).chunk(3, 1)
+    reset, update = ((inputs[gate] + hiddens[gate]).sigmoid() for gate in range(2))
+    new = (inputs[2] + reset * hiddens[2]).tanh()
+    return new + update * (hidden - new), new
+
+
 _library = torch.library.Library("aten", "IMPL")
 for _op in (
     aten.empty.memory_format,
@@ -103,6 +129,7 @@ for _op in (
     aten.arange.start_step,
 ):
     _library.impl(_op, _made(_op), "PrivateUse1")
+_library.impl(aten._thnn_fused_gru_cell.default, _gru_cell, "AutogradPrivateUse1")
 _library.impl(aten._copy_from.default, _copy_from, "PrivateUse1")
 
 for _home in (fabric, pytorch):

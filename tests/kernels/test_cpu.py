@@ -37,7 +37,9 @@ def test_a_kernel_equals_its_definition(name, device, data):
 @settings(max_examples=8)
 @given(st.data())
 def test_so_it_does_on_windows_longer_than_its_pieces(name, data):
-    assert_as_defined(registered(name), name, *data.draw(calls(name, lengths=(5040, 17_000, 70_000))))
+    is_quadratic = name.startswith("template")
+    lengths = (1500,) if is_quadratic else (5040, 17_000, 70_000)
+    assert_as_defined(registered(name), name, *data.draw(calls(name, lengths=lengths)))
 
 
 @each_op
@@ -57,6 +59,8 @@ def test_opcheck(name, data):
         ("pattern_counts", (3, -1)),
         ("permutation_entropy", (3, 1, 4, 1.0)),
         ("tolerant_permutation_entropy", (5, 0.5)),
+        ("template_sample_entropy", (9, 0.2)),
+        ("template_approximate_entropy", (2, -1.0)),
         ("tespar_s_matrix", (torch.zeros(0, 1).long(), 2)),
         ("tespar_a_matrix", (torch.zeros(4, 1).long(), 2, -1)),
     ],
@@ -79,6 +83,17 @@ def test_many_overlapping_windows_in_threads(step):
         torch.set_num_threads(1)
 
 
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("order", [4, 5, 6, 7])
+@pytest.mark.parametrize(("n_times", "delay"), [(38, 1), (129, 1), (400, 1), (515, 3), (2**14, 70)])
+def test_batches_of_long_patterns_equal_their_definition(n_times, delay, order, dtype):
+    x = torch.randn(2**16 // n_times + 5, n_times, dtype=dtype).cumsum(-1).round()
+    x[0] = 7
+    x[2, 0] = torch.nan
+    x[3, -1] = torch.inf
+    assert_as_defined(registered("permutation_entropy"), "permutation_entropy", x, order, delay, 1, 1.0)
+
+
 @given(signals(70), st.integers(1, 9))
 def test_the_steps_around_the_ops_equal_their_definitions(x, n):
     x = x.double() if x.is_floating_point() else x.float()
@@ -92,6 +107,8 @@ def test_the_steps_around_the_ops_equal_their_definitions(x, n):
         lambda: F.trailing_mean(x, n),
         lambda: F.suppression_ratio(x, 20, n),
         lambda: F.band_powers(x, 20, [(1, 4), (4, 10)]),
+        lambda: F.higuchi_dimension(x, n + 1),
+        lambda: F.multitaper_spectrum(x, 20, n)[0],
         lambda: F.epoch_histogram(x, n, 2),
         lambda: F.region_average(rows.mT, torch.arange(rows.shape[-1]) <= torch.tensor([[0], [1], [-1]])),
         lambda: held_values(x, n + 1),

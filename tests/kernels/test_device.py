@@ -2,6 +2,8 @@
 
 import subprocess
 import sys
+from contextlib import chdir
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -12,6 +14,7 @@ from doa_torch import EEGDataModule, Regression, load_model, train
 from doa_torch.report import run_page
 from doa_torch.tasks.checkpoint import Checkpoint
 from tests.support import QUICK, ROOT, TINY, fitted, patient, simulated
+from tests.tasks.test_long_eeg import JOINT, write_study
 
 RUNS = {
     "pe": [*TINY, "data.channels=[Fp1,F3,O1]"],
@@ -19,6 +22,17 @@ RUNS = {
     "index": ["experiment=depth_index", *QUICK, "augment_hours=0", "model.n_members=2"],
     "streamed": [*TINY, "memory_mb=0"],
 }
+BRIEF = [*TINY, "protocol.cross_subject.holdout=0.3", "model.steps=4", "model.batch_size=8"]
+# Between them, these have every option of the groups model, optimizer, scheduler, loss, callbacks and transforms.
+OPTIONS = [
+    "val=0.5 callbacks=early_stopping scheduler=plateau optimizer=sgd",
+    "model=gru optimizer=adam scheduler=step loss=cross_entropy callbacks=lr_monitor logger=csv",
+    "model=conv optimizer=rmsprop scheduler=one_cycle loss=hinge transforms=[gain,polarity,tilt,noise,mask_time]",
+    "model=tcn model.context=8 tasks=[index] loss=huber scheduler=none balance=subject val=0.5",
+    "model=index_head tasks=[index] loss=mse model.n_members=2 model.keep=0.5 +trainer.gradient_clip_val=1",
+    "model=probe model.raw=false ++model.member.encoder._target_=torch.nn.Tanh model.member.n_features=1 tasks=[index] "
+    "loss=l1",
+]
 
 
 def _on_the_device(folder):
@@ -52,6 +66,17 @@ def _on_the_device(folder):
             assert pretend.uploads.count(table_bytes) == 1 and sum(pretend.uploads) < 3.5 * table_bytes, sum(
                 pretend.uploads
             )
+
+    Checkpoint.on_train_batch_end = end_step  # validation and a user's own loss may wait
+    for number, options in enumerate(OPTIONS):
+        assert (
+            train(f"{folder}/{number}", *BRIEF, *options.split(), "trainer.accelerator=pretend")
+            .value.notna()
+            .all()
+        )
+    write_study(Path(folder))
+    with chdir(folder):
+        assert len(train("joint", *JOINT.split(), "trainer.accelerator=pretend"))
 
     eeg = patient()[0].data[:, : 125 * 90]
     found, expected = (load_model().to(device).predict(eeg, 125) for device in (pretend.DEVICE, "cpu"))

@@ -24,12 +24,15 @@ pytestmark = [
 def _interpreted():
     """It must be chosen before Triton loads, so this runs in a process of its own."""
     for name in dispatch.DEFINITIONS:
-        kernel = dispatch.find_kernel("gpu", "tespar" if name.startswith("tespar") else "ordinal", name)
+        family = {"tespar": "tespar", "template": "regularity"}.get(name.split("_")[0], "ordinal")
+        kernel = dispatch.find_kernel("gpu", family, name)
+        # The interpreter is slow, and pairs of templates are many.
+        options = {"lengths": (0, 1, 63, 64, 70)} if family == "regularity" else {}
 
         @settings(max_examples=40, deadline=None, derandomize=True, database=None)
-        @given(st.just(kernel), st.just(name), st.data())
-        def agrees(kernel, name, data):
-            assert_as_defined(kernel, name, *data.draw(calls(name)))
+        @given(st.just(kernel), st.just(name), calls(name, **options))
+        def agrees(kernel, name, arguments):
+            assert_as_defined(kernel, name, *arguments)
 
         agrees()
     x, definition = torch.randn(3, 50), dispatch.DEFINITIONS["pattern_counts"]
@@ -56,15 +59,17 @@ def test_the_kernels_compile(target):
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    from doa_torch.kernels.gpu import ordinal, tespar
+    from doa_torch.kernels.gpu import ordinal, regularity, tespar
 
     floats, doubles, whole = "*fp32", "*fp64", "*i32"
     lists = {"places": whole, "dips": whole, "totals": whole}
+    spans = dict.fromkeys(["places", "starts", "stops", "short_counts", "long_counts"], whole)
     for kernel, pointers, constants in [
         (ordinal.fill_bins, {"x": floats, "bins": whole, "tolerance": floats}, (3, 2, 2, 64, 512)),
         (ordinal.fill_bins, {"x": floats, "bins": whole, "tolerance": floats}, (7, 1, 0, 0, 512)),
         (ordinal.fill_bins, {"x": doubles, "bins": doubles, "tolerance": doubles}, (3, 1, 1, 64, 512)),
         (ordinal.entropy_of_bins, {"bins": whole, "out": floats}, (2, 512)),
+        (regularity.count_matches, spans, (2, regularity.TILE)),
         (tespar.list_crossings, {"x": floats, **lists}, (True, 512)),
         (tespar.count_epochs, {"alphabet": "*i64", "counts": whole, **lists}, (True, True, 512)),
     ]:

@@ -1,5 +1,7 @@
 from itertools import combinations
 
+import numpy as np
+import pandas as pd
 import pytest
 import scipy.stats
 import torch
@@ -7,6 +9,7 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 
+from doa_torch.errors import InputError
 from doa_torch.metrics import PredictionProbability, prediction_probability
 
 
@@ -32,3 +35,24 @@ def test_a_million_windows_in_batches_equal_the_auc(device):
     for batch in zip(indicator.to(device).chunk(3), state.to(device).chunk(3)):
         metric.update(*batch)
     assert metric.compute().item() == pytest.approx(roc_auc_score(state, indicator))
+
+
+@pytest.mark.parametrize(
+    "kind", [list, np.array, pd.Series, lambda values: np.array(values[::-1], ">u2")[::-1], torch.tensor]
+)
+def test_takes_arrays_columns_and_lists(kind):
+    found = prediction_probability(kind([1, 2, 2, 3, 4, 3]), np.array([0, 0, 1, 1, 1, 0], bool))
+    assert found.item() == pytest.approx(7 / 9)
+
+
+def test_arrays_keep_differences_that_float32_would_lose():
+    assert prediction_probability([1.0, 1 + 1e-12], [0, 1]) == 1
+
+
+def test_a_masked_value_is_missing():
+    assert prediction_probability(np.ma.masked_equal([1, 2, -1], -1), [0, 1, 1]).isnan()
+
+
+def test_text_is_refused():
+    with pytest.raises(InputError, match="state must hold numbers"):
+        prediction_probability([1, 2], ["awake", "asleep"])

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from doa_torch import Monitor, load_model, read_recording
-from doa_torch.monitor.alarm import TechnicalAlarm
-from doa_torch.monitor.model_file import SHIPPED
-from doa_torch.studies import faults
+from doa_torch.index import faults
+from doa_torch.index.config import SHIPPED
+from doa_torch.targets.alarm import TechnicalAlarm
 from tests.support import noise, patient
 
 MAINTENANCE = patient(duration_s=1800)[0].data[0, 125 * 700 : 125 * 880].double().numpy()
@@ -31,7 +31,7 @@ def cases(real_data):
     return [(eeg[: 125 * 60], eeg[len(eeg) // 2 :][: 125 * 240]) for eeg in eegs]
 
 
-def test_a_row_each_second_and_a_reading_within_ten(model):
+def test_a_row_each_second_and_a_reading_within_twenty(model):
     rows = model.predict(MAINTENANCE[: 125 * 20 + 60], 125)
     assert list(rows) == [
         "time_s",
@@ -43,8 +43,10 @@ def test_a_row_each_second_and_a_reading_within_ten(model):
         "sef95",
         "emg",
         "technical_alarm",
+        "armed",
     ]
-    assert rows.time_s.tolist() == list(range(1, 21)) and rows["index"][9:].notna().all()
+    assert rows.time_s.tolist() == list(range(1, 21)) and rows["index"][15:].notna().all()
+    assert rows.quality[:15].eq("settling").all()
     assert SHIPPED.stat().st_size < 2e6 and not model.simulated
 
 
@@ -77,13 +79,13 @@ def test_an_artefact_is_bridged_and_then_stale(model, word, fault):
     rows = model.predict(eeg, 125).set_index("time_s")
     assert set(rows.quality[62.0:100.0]) == {word} and not rows.alarm.any()
     assert (rows["index"][61.0:74.0] - rows["index"][60.0]).abs().max(skipna=False) < 10
-    assert rows["index"][75.0:100.0].isna().all() and rows["index"][110.0:].notna().all()
+    assert rows["index"][75.0:100.0].isna().all() and rows["index"][117.0:].notna().all()
 
 
 def test_a_short_gap_does_not_restart_it(model):
     eeg = MAINTENANCE.copy()
     eeg[7560:7800] = np.nan
-    assert (model.predict(eeg, 125)["index"] - model.predict(MAINTENANCE, 125)["index"])[10:].abs().max(
+    assert (model.predict(eeg, 125)["index"] - model.predict(MAINTENANCE, 125)["index"])[15:].abs().max(
         skipna=False
     ) < 4
 
@@ -130,7 +132,7 @@ def test_a_low_pass_tells_nothing_of_the_state(model, real_data, cases):
     assert not (model.predict(real_data / "formats" / "Subject00_1.edf")["index"] < 70).any()
     for awake, deep in cases:
         for recorder in (faults.LOW_PASS, faults.band_pass(0.5, 40, 8, factor=0.5)):
-            high, low = (model.predict(recorder(eeg, 125).copy(), 125)["index"][10:] for eeg in (awake, deep))
+            high, low = (model.predict(recorder(eeg, 125).copy(), 125)["index"][15:] for eeg in (awake, deep))
             assert high.median() > 65 and low.median() < 60 and low.notna().mean() > 0.9
 
 
@@ -162,7 +164,7 @@ def test_large_eeg_gets_a_reading(model, cases):
     )
     for awake, deep in cases:
         high, low = (
-            model.predict(2 * eeg + 150 * slow[: len(eeg)] / slow.std(), 125)["index"][10:]
+            model.predict(2 * eeg + 150 * slow[: len(eeg)] / slow.std(), 125)["index"][15:]
             for eeg in (awake, deep)
         )
         assert (
@@ -173,3 +175,42 @@ def test_large_eeg_gets_a_reading(model, cases):
 def test_spliced_awake_eeg_raises_the_alarm(model, cases):
     alarms = [model.predict(np.r_[deep, awake], 125).alarm[240:] for awake, deep in cases]
     assert np.median([(alarm == 0).sum() for alarm in alarms]) <= 15
+
+
+@pytest.fixture(scope="module")
+def elsewhere(real_data):
+    return real_data / "elsewhere"
+
+
+def test_maintenance_on_a_bis_monitor_reads_low_and_its_wakings_are_caught(model, elsewhere):
+    tables = [model.predict(path) for path in sorted(elsewhere.glob("sevo*.tsv"))]
+    maintenance = pd.concat(table[:600] for table in tables)
+    assert (maintenance["index"] > 60).mean() <= 0.03 and (maintenance["index"] > 70).mean() <= 0.005
+    assert all(table.alarm[-30:].any() for table in tables)
+
+
+def test_awake_people_on_another_recorder_read_high(model, elsewhere):
+    rows = pd.concat(model.predict(path) for path in elsewhere.glob("rest*.edf"))
+    assert (rows["index"] < 60).mean() <= 0.01 and rows["index"][rows.time_s > 30].notna().mean() >= 0.9
+
+
+@pytest.mark.parametrize(("name", "ratio"), [("deep", 0.68), ("shallow", 0.37)])
+def test_small_burst_suppression_reads_deep(model, real_data, name, ratio):
+    rows = model.predict(real_data / "suppression" / f"{name}.edf")
+    assert rows.sr[63:].mean() == pytest.approx(ratio, abs=0.1)
+    assert (
+        (rows["index"] > 60).mean() <= 0.02 and rows["index"].notna().mean() >= 0.8 and not rows.alarm.any()
+    )
+
+
+def test_the_lift_makes_no_jump_and_is_marked_for_the_report(model, cases):
+    awake, deep = cases[0]
+    rows = model.predict(np.r_[deep, awake], 125)
+    assert rows["index"][230:].diff().abs().max() < 20
+    assert any(240 <= start_s < 255 for start_s, _ in rows.attrs["by_rule"])
+
+
+def test_an_impedance_check_is_no_suppression(model, cases):
+    eeg = cases[0][1].copy()
+    eeg[125 * 100 : 125 * 112] = noise(125 * 12) / 30
+    assert model.predict(eeg, 125).sr.max() < 0.1

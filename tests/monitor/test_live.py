@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from doa_torch import InputError
-from doa_torch.monitor.alarm import Alarm, AlarmSettings, TechnicalAlarm
 from doa_torch.monitor.timeline import Timeline
+from doa_torch.targets.alarm import Alarm, AlarmSettings, TechnicalAlarm
 
 
 def states(*stretches, **settings):

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -49,18 +50,20 @@ for number in range(3000):
 """
 
 
-@pytest.fixture
-def environment(tmp_path):
-    (tmp_path / "lsl_api.cfg").write_text(LOOPBACK)
-    return os.environ | {"LSLAPICFG": str(tmp_path / "lsl_api.cfg")}
+@pytest.fixture(scope="module")
+def environment(tmp_path_factory):
+    config = tmp_path_factory.mktemp("lsl") / "lsl_api.cfg"
+    config.write_text(LOOPBACK)
+    return os.environ | {"LSLAPICFG": str(config)}
 
 
-def test_the_monitor_survives_a_stall_and_a_disconnection(tmp_path, environment):
-    eeg, log, started = (
-        patient(duration_s=1800)[0].data[0, 125 * 700 : 125 * 800].numpy(),
-        tmp_path / "log.csv",
-        [],
-    )
+@pytest.fixture(scope="module")
+def troubled(tmp_path_factory, environment):
+    """A monitor whose sender stalls, goes on, dies and comes back."""
+    tmp_path = tmp_path_factory.mktemp("troubled")
+    eeg = patient(duration_s=1800)[0].data[0, 125 * 700 : 125 * 800].numpy()
+    log = tmp_path / "log.csv"
+    started = []
     np.save(tmp_path / "eeg.npy", eeg)
 
     def start(*words, **options):
@@ -80,11 +83,11 @@ def test_the_monitor_survives_a_stall_and_a_disconnection(tmp_path, environment)
         monitor = start(*DOA_TORCH, "monitor", "--lsl", "theatre 1", "--out", log, stdout=subprocess.PIPE)
         wait_for(lambda: last_quality() and len(log.read_text().splitlines()) > 21)
         outlet.send_signal(signal.SIGSTOP)
-        assert seconds_until("missing") < 3
+        stall_s = seconds_until("missing")
         outlet.send_signal(signal.SIGCONT)
         seconds_until("ok")
         outlet.kill()
-        assert seconds_until("missing") < 3
+        loss_s = seconds_until("missing")
         start(sys.executable, "-c", OUTLET, tmp_path / "eeg.npy")
         seconds_until("ok")
         monitor.send_signal(signal.SIGINT)
@@ -92,10 +95,36 @@ def test_the_monitor_survives_a_stall_and_a_disconnection(tmp_path, environment)
     finally:
         for process in started:
             process.kill()
-    rows = pd.read_csv(log)
-    assert monitor.returncode == 0 and "SIGNAL LOST" in shown and "theatre 1: Fp1" in shown
-    assert rows.time_s.tolist() == list(range(1, len(rows) + 1)) and rows.alarm.notna().all()
-    np.testing.assert_allclose(rows["index"][:20], load_model().predict(eeg, 125)["index"][:20], atol=0.05)
+    return SimpleNamespace(
+        eeg=eeg, rows=pd.read_csv(log), shown=shown, code=monitor.returncode, stall_s=stall_s, loss_s=loss_s
+    )
+
+
+def test_a_stall_shows_within_three_seconds(troubled):
+    assert troubled.stall_s < 3
+
+
+def test_a_disconnection_shows_within_three_seconds(troubled):
+    assert troubled.loss_s < 3
+
+
+def test_the_monitor_survives_both_and_ends_cleanly(troubled):
+    assert troubled.code == 0
+
+
+def test_the_display_names_the_stream_and_its_loss(troubled):
+    assert "theatre 1: Fp1" in troubled.shown
+    assert "SIGNAL LOST" in troubled.shown
+
+
+def test_the_log_has_a_whole_row_for_every_second(troubled):
+    assert troubled.rows.time_s.tolist() == list(range(1, len(troubled.rows) + 1))
+    assert troubled.rows.alarm.notna().all()
+
+
+def test_live_readings_equal_those_of_predict(troubled):
+    expected = load_model().predict(troubled.eeg, 125)["index"]
+    np.testing.assert_allclose(troubled.rows["index"][:20], expected[:20], atol=0.05)
 
 
 def test_a_sender_that_misstates_its_rate(environment):
@@ -104,14 +133,13 @@ def test_a_sender_that_misstates_its_rate(environment):
             done = command("monitor", "--lsl", "hasty", env=environment)
         finally:
             outlet.kill()
-    assert done.returncode == 1 and " ok" not in done.stdout
+    assert done.returncode == 1
+    assert " ok" not in done.stdout
     assert int(re.search(r"--sfreq (\d+)", done.stderr)[1]) == pytest.approx(125, rel=0.04)
 
 
 def test_an_absent_stream(environment):
     done = command("monitor", "--lsl", "nobody", "--wait-s", 0.3, env=environment)
-    assert (
-        done.returncode == 1
-        and "No LSL stream named 'nobody'" in done.stderr
-        and "Traceback" not in done.stderr
-    )
+    assert done.returncode == 1
+    assert "No LSL stream named 'nobody'" in done.stderr
+    assert "Traceback" not in done.stderr

@@ -16,19 +16,29 @@ def eeg():
     return x
 
 
-def test_a_batch_gives_the_rows_of_predict_and_declines_none(eeg):
+@pytest.mark.parametrize("column", ["index", "p_conscious"])
+def test_a_batch_gives_the_rows_of_predict(eeg, column):
     model = load_model()
-    outputs = model(eeg)
-    for number, own in enumerate(eeg):
-        table = model.predict(own, 125)
-        for name in ("index", "p_conscious"):
-            shown = table[name].notna().to_numpy(copy=True)
-            np.testing.assert_allclose(outputs[name][number][shown], table[name][shown], atol=2e-3)
-            assert outputs[name].isfinite().all() and 0.7 < shown.mean() < 1
-    torch.testing.assert_close(
-        model.double()(eeg.double())["index"].float(), outputs["index"], atol=1e-3, rtol=0
-    )
-    assert model.to("meta")(eeg.to("meta"))["index"].shape == (2, 70)
+    for recording, outputs in zip(eeg, model(eeg)[column]):
+        predicted = model.predict(recording, 125)[column]
+        shown = predicted.notna().to_numpy(copy=True)
+        assert 0.7 < shown.mean() < 1
+        np.testing.assert_allclose(outputs[shown], predicted[shown], atol=2e-3)
+
+
+def test_a_call_declines_no_row(eeg):
+    outputs = load_model()(eeg)
+    assert outputs["index"].isfinite().all()
+    assert outputs["p_conscious"].isfinite().all()
+
+
+def test_a_model_in_float64_gives_the_same_index(eeg):
+    precise = load_model().double()(eeg.double())["index"]
+    torch.testing.assert_close(precise.float(), load_model()(eeg)["index"], atol=1e-3, rtol=0)
+
+
+def test_the_shape_of_the_outputs_depends_on_no_value(eeg):
+    assert load_model().to("meta")(eeg.to("meta"))["index"].shape == (2, 70)
 
 
 def test_gradients_reach_the_eeg_and_the_members(eeg):

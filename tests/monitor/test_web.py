@@ -5,6 +5,7 @@ import shutil
 import signal
 import socket
 import subprocess
+from urllib.parse import urlsplit
 
 import numpy as np
 import pandas as pd
@@ -36,7 +37,8 @@ def browser():
 
 @pytest.fixture
 def page(browser):
-    page, problems = browser.new_page(viewport={"width": 1280, "height": 720}), []
+    page = browser.new_page(viewport={"width": 1280, "height": 720})
+    problems = []
     for event in ("pageerror", "dialog"):
         page.on(event, lambda found: problems.append(found))
     page.on(
@@ -63,34 +65,64 @@ def feed_until(board, condition, **state):
     wait_for(lambda: second(board, **state) or condition(), 20)
 
 
-def test_history_is_bounded_and_holds_the_spectrum(board):
+@pytest.fixture
+def state(board):
+    """What a new viewer gets after six seconds."""
     for _ in range(6):
         second(board)
-    state = board.state("", 0)
+    return board.state("", 0)
+
+
+def test_a_row_holds_the_spectrum(state):
     assert np.argmax([ord(shade) for shade in state["rows"][-1]["spectrum"]]) == 10
+
+
+def test_the_trace_is_in_microvolts(state):
     assert max(state["trace"][-400:]) == pytest.approx(40, abs=2)
+
+
+def test_a_viewer_gets_only_the_rows_that_it_lacks(board, state):
     assert [row["time_s"] for row in board.state(state["about"]["run"], 4)["rows"]] == [5, 6]
-    board.post(np.zeros(800_000), [Reading(7.0 + n, 50, 0, "ok", 0) for n in range(8000)])
+
+
+def test_history_is_bounded(board):
+    board.post(np.zeros(800_000), [Reading(1.0 + n, 50, 0, "ok", 0) for n in range(8000)])
     assert len(board.state("another run", 7000)["rows"]) == 7200
 
 
-def test_other_sites_and_bad_requests_are_refused(board):
+@pytest.fixture
+def ask(board):
+    """Sends a request to the board's server."""
     with serving(board, "127.0.0.1", 0) as address, requests.Session() as client:
         client.trust_env = False
-        for headers in (
-            {"Origin": "http://other.example"},
-            {"Host": "other.example"},
-            {"Sec-Fetch-Site": "same-site"},
-        ):
-            assert client.post(f"{address}events", json={"text": "x"}, headers=headers).status_code == 403
-            assert client.get(f"{address}state", headers=headers).status_code == 403
-        assert client.post(f"{address}events", data='{"text": "x"}').status_code == 400
-        for body in ([], {"text": 1}, {"text": " "}, {"text": "x" * 201}):
-            assert client.post(f"{address}events", json=body).status_code == 400
-        assert not board.events
-        assert client.post(f"{address}events", json={"text": "a\r\nb"}).ok and board.take_events() == [
-            (0, "a b")
-        ]
+        yield lambda method, route, **options: client.request(method, f"{address}{route}", **options)
+
+
+@pytest.mark.parametrize(
+    "headers",
+    [{"Origin": "http://other.example"}, {"Host": "other.example"}, {"Sec-Fetch-Site": "same-site"}],
+    ids=str,
+)
+def test_other_sites_are_refused(board, ask, headers):
+    assert ask("POST", "events", json={"text": "x"}, headers=headers).status_code == 403
+    assert ask("GET", "state", headers=headers).status_code == 403
+    assert not board.events
+
+
+def test_an_event_must_be_sent_as_json(board, ask):
+    assert ask("POST", "events", data='{"text": "x"}').status_code == 400
+    assert not board.events
+
+
+@pytest.mark.parametrize("body", [[], {"text": 1}, {"text": " "}, {"text": "x" * 201}])
+def test_an_event_needs_a_short_text(board, ask, body):
+    assert ask("POST", "events", json=body).status_code == 400
+    assert not board.events
+
+
+def test_an_event_becomes_one_line(board, ask):
+    assert ask("POST", "events", json={"text": "a\r\nb"}).ok
+    assert board.take_events() == [(0, "a b")]
 
 
 def test_a_taken_port_is_named(cli, tmp_path):
@@ -101,12 +133,14 @@ def test_a_taken_port_is_named(cli, tmp_path):
 
 
 def test_a_frozen_page_never_looks_live_and_recovers(board, page):
-    number, lost = page.locator("#index"), page.locator("#lost")
+    number = page.locator("#index")
+    lost = page.locator("#lost")
     with serving(board, "127.0.0.1", 0) as address:
         page.goto(address)
         expect(lost).to_have_text("Waiting for EEG")
         feed_until(board, lambda: number.inner_text() == "45")
-        assert page.inner_text("#title") == HOSTILE and "not a medical device" in page.inner_text("body")
+        assert page.inner_text("#title") == HOSTILE
+        assert "not a medical device" in page.inner_text("body")
         expect(lost).to_contain_text("SIGNAL LOST")
         expect(number).to_have_text("--")
         feed_until(board, lambda: number.inner_text() == "52", index=52.0)
@@ -115,7 +149,8 @@ def test_a_frozen_page_never_looks_live_and_recovers(board, page):
     other = Board("the next patient", board.output, 100, None, [])
     with serving(other, "127.0.0.1", int(address.split(":")[-1][:-1])):
         feed_until(other, lambda: number.inner_text() == "33", index=33.0)
-        assert page.inner_text("#title") == "the next patient" and lost.is_hidden()
+        assert page.inner_text("#title") == "the next patient"
+        assert lost.is_hidden()
         for width, height in ((1280, 720), (820, 1180), (375, 700)):
             page.set_viewport_size({"width": width, "height": height})
             assert page.evaluate("document.documentElement.scrollWidth") <= width
@@ -128,12 +163,14 @@ def test_alarms_differ_sound_and_can_be_silenced(board, page):
         if "on" in page.inner_text("#sound").split():
             page.click("#sound")
         feed_until(board, lambda: page.evaluate("tones.includes(440)"), technical_alarm=1)
-        assert "TECHNICAL" in page.inner_text("#technical") and page.locator("#alarm").is_hidden()
+        assert "TECHNICAL" in page.inner_text("#technical")
+        assert page.locator("#alarm").is_hidden()
         page.click("#silence")
         feed_until(board, lambda: "Silenced" in page.inner_text("#silence"), technical_alarm=1)
         # A new one sounds.
         feed_until(board, lambda: page.evaluate("tones.includes(960)"), technical_alarm=1, alarm=1)
-        assert "WAKING" in page.inner_text("#alarm") and page.locator("#calm").is_hidden()
+        assert "WAKING" in page.inner_text("#alarm")
+        assert page.locator("#calm").is_hidden()
 
 
 def test_a_replay_is_served_and_logged_with_its_events(tmp_path, page):
@@ -174,3 +211,152 @@ def test_a_replay_is_served_and_logged_with_its_events(tmp_path, page):
     assert log.event.dropna().tolist() == [f"'{HOSTILE}"]
     index = log.dropna(subset="quality")["index"]
     np.testing.assert_allclose(index, load_model().predict(path)["index"][: len(index)].round(2))
+
+
+PHONES = [(320, 568), (375, 667), (844, 390)]
+WHOLE_WORDS = """(banner) => {
+    const text = banner.firstChild;
+    return [...text.data.matchAll(/\\w+/g)].every((word) => {
+        const range = new Range();
+        range.setStart(text, word.index);
+        range.setEnd(text, word.index + word[0].length);
+        return range.getClientRects().length === 1;
+    }) && banner.scrollWidth <= banner.clientWidth;
+}"""
+
+
+@pytest.fixture
+def address(board):
+    with serving(board, "127.0.0.1", 0) as address:
+        yield address
+
+
+def mark(page, text):
+    page.fill("#event", text)
+    page.click("#mark")
+    expect(page.locator("#events")).to_contain_text(text)
+
+
+def test_a_double_click_marks_one_event(board, address, page):
+    page.goto(address)
+    page.fill("#event", "bolus")
+    page.evaluate("() => [1, 2].forEach(() => document.getElementById('mark').click())")
+    expect(page.locator("#event")).to_have_value("")
+    mark(page, "incision")
+    assert [text for _, text in board.take_events()] == ["bolus", "incision"]
+
+
+def test_the_same_words_can_be_marked_again(board, address, page):
+    page.goto(address)
+    for count in (1, 2):
+        mark(page, "bolus")
+        expect(page.locator("#events li")).to_have_count(count)
+
+
+def test_an_empty_field_marks_nothing(board, address, page):
+    page.goto(address)
+    page.fill("#event", "  ")
+    page.click("#mark")
+    mark(page, "incision")
+    assert [text for _, text in board.take_events()] == ["incision"]
+
+
+def test_every_event_is_listed_and_a_mistake_can_be_struck_out(board, address, page):
+    for number in range(12):
+        second(board)
+        board.mark(f"bolus {number}")
+    board.take_events()
+    page.goto(address)
+    expect(page.locator("#events li")).to_have_count(12)
+    page.get_by_label("Strike out 0:00:01 bolus 0").click()
+    expect(page.locator("#events .struck")).to_have_text("0:00:01 bolus 0")
+    assert board.take_events() == [(1, "struck out: bolus 0")]
+
+
+def test_an_event_that_was_not_marked_keeps_its_text_and_the_list(board, page):
+    with serving(board, "127.0.0.1", 0) as address:
+        page.goto(address)
+        mark(page, "bolus")
+    page.fill("#event", "incision")
+    page.click("#mark")
+    expect(page.locator("#refusal")).to_contain_text("Not marked")
+    expect(page.get_by_text("bolus")).to_be_visible()
+    with serving(board, "127.0.0.1", urlsplit(address).port):
+        page.click("#mark")
+        expect(page.locator("#events li")).to_have_count(2)
+        expect(page.locator("#refusal")).to_be_hidden()
+
+
+@pytest.mark.parametrize(("width", "height"), PHONES)
+def test_a_phone_at_the_event_field_still_shows_the_index_and_three_banners(
+    board, address, page, width, height
+):
+    page.set_viewport_size({"width": width, "height": height})
+    second(board, alarm=1, technical_alarm=1)
+    page.goto(address)
+    expect(page.locator("#lost")).to_contain_text("SIGNAL LOST")
+    page.evaluate("scrollTo(0, document.body.scrollHeight)")
+    assert page.evaluate("scrollY > 0 && document.documentElement.scrollWidth <= innerWidth")
+    for name in ("#index", "#lost", "#alarm", "#technical", "#event"):
+        expect(page.locator(name)).to_be_in_viewport(ratio=1)
+    page.click("#event", trial=True)  # nothing covers it
+    assert all(page.locator(name).evaluate(WHOLE_WORDS) for name in ("#lost", "#alarm", "#technical"))
+
+
+def test_the_page_fits_a_window_that_has_grown(board, address, page):
+    second(board)
+    page.set_viewport_size({"width": 960, "height": 900})
+    page.goto(address)
+    for width in (960, 1920, 1000):
+        page.set_viewport_size({"width": width, "height": 900})
+        wait_for(lambda: page.locator("#trace").evaluate("(chart) => chart.width === chart.clientWidth"), 20)
+        assert page.evaluate("document.documentElement.scrollHeight") == 900
+
+
+def posting(body, *headers):
+    head = [b"POST /events HTTP/1.1", b"Host: 127.0.0.1", b"Content-Type: application/json", *headers]
+    return b"\r\n".join([*head, b"Content-Length: %d" % len(body), b"", body])
+
+
+@pytest.mark.parametrize(
+    "request_bytes",
+    [
+        posting(b'{"text": "x"}', b"Cookie: a=" + b"x" * 20_000),
+        posting(b"[" * 4000),
+        posting(b'{"text": "x"}', b"Content-Encoding: gzip"),
+        b"\x16\x03\x01\x02\x00 a browser that was given https\r\n\r\n",
+    ],
+    ids=["long_cookie", "nested", "wrong_encoding", "https"],
+)
+def test_a_broken_request_gets_a_quiet_4xx(board, caplog, request_bytes):
+    with (
+        serving(board, "127.0.0.1", 0) as address,
+        socket.create_connection(("127.0.0.1", urlsplit(address).port), 20) as client,
+    ):
+        client.sendall(request_bytes)
+        assert client.recv(100).split()[1].startswith(b"4")
+    assert not caplog.records
+    assert not board.events
+
+
+def test_an_aborted_post_is_quiet(board, caplog):
+    with serving(board, "127.0.0.1", 0) as address, requests.Session() as client:
+        client.trust_env = False
+        with socket.create_connection(("127.0.0.1", urlsplit(address).port), 20) as aborted:
+            aborted.sendall(posting(b'{"text": "x"}')[:-4])
+            client.get(f"{address}state")
+        assert client.get(f"{address}state").ok
+    assert not caplog.records
+    assert not board.events
+
+
+@pytest.mark.parametrize(
+    ("last_cell", "options", "cause"),
+    [("bolus", "--speed 0", "marked events"), ("", "--speed -1", "--speed")],
+)
+def test_a_refused_command_leaves_an_earlier_log_as_it_was(cli, tmp_path, last_cell, options, cause):
+    (tmp_path / "a.edf").write_bytes(edf_bytes([(b"Fp1", b"uV", 125, patient()[0].data[0, :2500], 400)]))
+    earlier = f"time_s,index,p_conscious,quality,alarm,technical_alarm,event\n1,45,0.1,ok,0,0,{last_cell}\n"
+    (tmp_path / "log.csv").write_text(earlier)
+    cli(f"monitor --replay a.edf --out log.csv {options}").fails_with(cause)
+    assert (tmp_path / "log.csv").read_text() == earlier

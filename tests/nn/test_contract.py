@@ -16,11 +16,15 @@ from doa_torch import nn
 from tests.support import needs_onnx
 
 N = 130
+NETWORKS = {"GRU", "ConvNet", "TCN", "Probe"}  # ordinary modules, as the manual says
 FEATURES = {
     **{f"pe_order_{order}": partial(nn.PermutationEntropy, order) for order in (3, 4, 7)},
     "weighted_pe": nn.WeightedPermutationEntropy,
     "multiscale_pe": partial(nn.MultiscalePermutationEntropy, (1, 2)),
     "spikiness": nn.Spikiness,
+    "sample_entropy": nn.SampleEntropy,
+    "approximate_entropy": nn.ApproximateEntropy,
+    "higuchi_dimension": nn.HiguchiDimension,
     "composite_pe": nn.CompositePermutationEntropy,
     "tespar_s": lambda: nn.Tespar(125, 8).fit(torch.randn(4, N)),
     "tespar_a_of_durations": lambda: nn.Tespar(125, 4, "a").fit(torch.randn(4, N)),
@@ -30,6 +34,7 @@ FEATURES = {
         for layer in (
             nn.SpectralShape,
             nn.BandPowers,
+            nn.MultitaperSpectrum,
             nn.SpectralEdge,
             nn.MedianFrequency,
             nn.SpectralEntropy,
@@ -39,19 +44,26 @@ FEATURES = {
     },
 }
 LAYERS = FEATURES | {
+    "burst_suppression": partial(nn.BurstSuppression, 125),
+    "burst_suppression_with_hindsight": partial(nn.BurstSuppression, 125, causal=False),
     "patterns": nn.PatternDistribution,
     "soft_pe": partial(nn.PermutationEntropy, mode="soft"),
     "soft_tespar": partial(nn.Tespar, 20, 4, mode="soft"),
     "through_tespar": partial(nn.Tespar, 20, 4, "a", mode="straight_through"),
     "filter": partial(nn.BandFilter, 125, 4, 30, notch=50),
+    "learnt_band": partial(nn.LearntBandFilter, 125),
     "resample": partial(nn.Resample, 125, 100),
     "windows": partial(nn.Windows, 50, 20),
     "trailing_mean": nn.TrailingMean,
     "regions": partial(nn.RegionAverage, ["Fp1", "F3", "O2"]),
     "svm": partial(nn.LinearSVM, N),
     "mlp": partial(nn.MLP, N),
+    "probe": lambda: nn.Probe(nn.MLP(N, 4), 4),
     "ensemble": lambda: nn.BaggedEnsemble(nn.MLP(N) for _ in range(3)),
 }
+
+
+NETWORKS = {"GRU", "ConvNet", "TCN"}  # each needs a batch of one shape, so the contract cannot hold
 
 
 @pytest.fixture(params=LAYERS)
@@ -76,7 +88,7 @@ def x(device):
 
 
 def test_every_public_layer_is_listed():
-    assert {type(build()).__name__ for build in LAYERS.values()} | {"GRU", "ConvNet"} == set(nn.__all__)
+    assert {type(build()).__name__ for build in LAYERS.values()} | NETWORKS == set(nn.__all__)
 
 
 def test_leading_dimensions_and_rows(layer, x, form):

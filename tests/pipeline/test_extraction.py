@@ -22,7 +22,8 @@ def test_a_path_a_raw_an_array_and_a_recording_give_one_table(tmp_path):
     expected = extract_features(Recording(EEG, 125)).loc[:, "time_s":]
     for source in (RAW, tmp_path / "a_raw.fif", EEG):
         pd.testing.assert_frame_equal(extract_features(source, sfreq=125).loc[:, "time_s":], expected)
-    assert expected.query("quality == 'settling'").pe.isna().all() and expected.quality[0] == "settling"
+    assert expected.query("quality == 'settling'").pe.isna().all()
+    assert expected.quality[0] == "settling"
 
 
 def test_epochs_and_features_of_the_users_own():
@@ -35,10 +36,8 @@ def test_epochs_and_features_of_the_users_own():
     def peak(x):
         return np.abs(x.numpy()).max(-1)
 
-    table, windows = (
-        extract_features(EPOCHS, ["pe", Range(), peak]),
-        F.windows(torch.tensor(EEG), 250).transpose(0, 1),
-    )
+    table = extract_features(EPOCHS, ["pe", Range(), peak])
+    windows = F.windows(torch.tensor(EEG), 250).transpose(0, 1)
     assert table.epoch.tolist() == np.repeat(range(120), 2).tolist()
     np.testing.assert_allclose(table.pe, F.permutation_entropy(windows).flatten(), atol=1e-6)
     np.testing.assert_allclose(table.peak, table[["range_low", "range_high"]].abs().max(axis=1))

@@ -7,8 +7,8 @@ from pathlib import Path
 from omegaconf import OmegaConf
 
 import doa_torch
-from doa_torch.cli.main import build_parser
-from doa_torch.cli.overrides import CONF
+from doa_torch.cli.parser import build_parser
+from doa_torch.config_folder import CONF
 from doa_torch.storage import flattened
 
 SNAPSHOT = Path(__file__).with_name("surface.json")
@@ -24,29 +24,40 @@ def _parameters(function):
 
 
 def exported():
-    for module in (doa_torch, doa_torch.datasets, doa_torch.functional, doa_torch.nn, doa_torch.metrics):
+    parts = ("datasets", "functional", "nn", "metrics", "protocols", "hooks", "index", "transforms")
+    for module in (doa_torch, *(getattr(doa_torch, part) for part in parts)):
         for name in module.__all__:
             if not inspect.ismodule(item := getattr(module, name)):
                 yield f"{module.__name__}.{name}", item
 
 
+def is_opaque(item):
+    """Whether `item` is a class whose constructor is not public: programs are handed its instances."""
+    if not inspect.isclass(item):
+        return False
+    handed_out = (doa_torch.Model, doa_torch.Results, doa_torch.datasets.DataSet)
+    return issubclass(item, Exception) or item in handed_out
+
+
+def public_methods(item):
+    """The names of the public methods that a class defines itself. A function has none."""
+    if not inspect.isclass(item):
+        return
+    for name in vars(item):
+        if name.startswith("_") or name == "extra_repr":
+            continue
+        method = getattr(item, name)
+        is_method = inspect.isfunction(method) or inspect.ismethod(method)
+        if is_method and "@private" not in (method.__doc__ or ""):
+            yield name
+
+
 def surface():
     found = {}
     for name, item in exported():
-        is_class = inspect.isclass(item)
-        found[name] = (
-            []
-            if is_class
-            and (issubclass(item, Exception) or item in (doa_torch.Model, doa_torch.datasets.DataSet))
-            else _parameters(item)
-        )
-        for method in vars(item) if is_class else ():
-            if (
-                not method.startswith("_")
-                and method != "extra_repr"
-                and (inspect.isfunction(getattr(item, method)) or inspect.ismethod(getattr(item, method)))
-            ):
-                found[f"{name}.{method}"] = _parameters(getattr(item, method))
+        found[name] = [] if is_opaque(item) else _parameters(item)
+        for method in public_methods(item):
+            found[f"{name}.{method}"] = _parameters(getattr(item, method))
     for command, parser in build_parser()._subparsers._group_actions[0].choices.items():
         found[f"doa-torch {command}"] = [
             (a.option_strings or [a.dest])[-1] + ("" if a.required else f"={a.default}")

@@ -14,7 +14,8 @@ HOSTILE = "<script>alert(1)</script> $x^$ 患者"
 @pytest.fixture(scope="module")
 def crowd(tmp_path_factory):
     """500 patients, one with a name that could run."""
-    folder, original = tmp_path_factory.mktemp("crowd"), simulator.Case
+    folder = tmp_path_factory.mktemp("crowd")
+    original = simulator.Case
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(
             simulator,
@@ -37,7 +38,8 @@ def crowd(tmp_path_factory):
 
 def test_a_page_of_500_patients_is_small_and_keeps_names_as_text(crowd):
     assert crowd.stat().st_size < 10e6
-    assert "<script" not in crowd.read_text() and "&lt;script&gt;" in crowd.read_text()
+    assert "<script" not in crowd.read_text()
+    assert "&lt;script&gt;" in crowd.read_text()
 
 
 @pytest.mark.skipif(not shutil.which("chromium"), reason="no chromium on the PATH")
@@ -46,7 +48,8 @@ def test_pages_load_offline_and_fit_a_phone(pe_run, crowd):
         browser = playwright.chromium.launch(
             executable_path=shutil.which("chromium"), args=["--host-resolver-rules=MAP * ~NOTFOUND"]
         )
-        page, problems = browser.new_page(viewport={"width": 375, "height": 700}), []
+        page = browser.new_page(viewport={"width": 375, "height": 700})
+        problems = []
         for event in ("console", "pageerror", "dialog"):
             page.on(event, lambda found: problems.append(found))
         page.on(

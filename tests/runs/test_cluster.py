@@ -10,11 +10,12 @@ import pandas as pd
 import pytest
 import torch
 
-from doa_torch import Notice, train
-from doa_torch.datamodules.cluster import default_workers
+from doa_torch import InputError, Notice, train
+from doa_torch.datamodules.cluster import Cluster, default_workers
+from doa_torch.datamodules.cohort import survey_cohort
 from doa_torch.runs.processes import checked
 from doa_torch.tasks.checkpoint import Checkpoint
-from tests.support import DOA_TORCH, LOOPBACK, TINY, command, wait_for
+from tests.support import DOA_TORCH, LOOPBACK, TINY, command, simulated, wait_for
 
 DDP = ["trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2"]
 MLPS = [*TINY, "model=mlp_ensemble", "model.n_members=2", "model.keep=1"]
@@ -104,7 +105,7 @@ assert cluster.share(lambda seconds: time.sleep(seconds) or seconds, [0, 3], "fe
 time.sleep(4 * cluster.rank)
 try:
     with plain_group_errors():
-        cluster.gather(None)
+        torch.distributed.barrier()
 except InputError as error:
     print(error, flush=True)
 os._exit(0)
@@ -168,18 +169,90 @@ def test_clipping_works_in_mixed_precision_and_leaves_members_independent(tmp_pa
     train(tmp_path / "mixed", *clipped, "trainer.precision=bf16-mixed")
     fits.clear()
     train(tmp_path / "stacked", *clipped)
-    stacked = fits[0].states["main"]
+    stacked = fits[0].model().state_dict()
     fits.clear()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("doa_torch.tasks.group.is_stackable", lambda *_: False)
+        patch.setattr("doa_torch.tasks.fitting._is_stacked", lambda *_: False)
         train(tmp_path / "one by one", *clipped)
-    torch.testing.assert_close(stacked, fits[0].states["main"], atol=1e-4, rtol=0)
+    torch.testing.assert_close(stacked, fits[0].model().state_dict(), atol=1e-4, rtol=0)
 
 
 def test_what_a_device_cannot_do_brings_a_notice(monkeypatch):
     with monkeypatch.context() as patch, pytest.warns(Notice, match="deterministic=warn"):
         patch.setattr(torch.cuda, "is_available", lambda: True)
+        patch.setattr(torch.cuda, "device_count", lambda: 1)
         assert checked({"deterministic": True})["deterministic"] == "warn"
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     with pytest.warns(Notice, match="MPS"):
         assert checked({})["accelerator"] == "cpu"
+
+
+def test_the_advice_under_gpus_per_task_works_when_it_is_followed(monkeypatch):
+    for name, value in {"NTASKS": 8, "NNODES": 2, "NTASKS_PER_NODE": 4, "STEP_ID": 0}.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
+    with pytest.raises(
+        InputError, match="--gpus-per-node=4', and set trainer=ddp trainer.devices=4 trainer.num_nodes=2"
+    ):
+        checked({"devices": "auto", "strategy": "ddp"})
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    assert checked({"devices": 4, "num_nodes": 2, "strategy": "ddp"})["plugins"]
+
+
+@pytest.mark.parametrize("devices", [3, [0, 2]])
+def test_more_gpus_than_there_are_is_refused(devices, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
+    with pytest.raises(InputError, match="needs 3 GPUs, and this process sees 2"):
+        checked({"devices": devices})
+
+
+SILENT = """
+import os, signal, subprocess, time
+from doa_torch.runs import heartbeat
+from doa_torch.runs.processes import launch_cluster
+heartbeat.SILENCE_S, heartbeat.GRACE_S = 3, 0
+cluster = launch_cluster({"accelerator": "cpu", "devices": 2, "strategy": "ddp"})
+cluster.lead(list)
+with heartbeat.watching_peers(cluster):
+    if cluster.rank:
+        subprocess.Popen(["sh", "-c", f"sleep 6; kill -9 {os.getpid()}"])
+        os.kill(os.getpid(), signal.SIGSTOP)  # its sockets stay open, as when a node loses its power
+    time.sleep(60)
+"""
+
+
+def test_a_process_that_falls_silent_ends_the_job(tmp_path):
+    (script := tmp_path / "silent.py").write_text(SILENT)
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 1 and "Process 0 has lost another" in done.stderr, done.stderr
+
+
+FAILING = """
+import time
+from doa_torch.runs import heartbeat
+from doa_torch.runs.processes import launch_cluster
+heartbeat.GRACE_S = 0
+cluster = launch_cluster({"accelerator": "cpu", "devices": 2, "strategy": "ddp"})
+cluster.lead(list)
+try:
+    with heartbeat.watching_peers(cluster):
+        if cluster.rank:
+            raise ZeroDivisionError
+        time.sleep(60)  # as in a call to NCCL
+except ZeroDivisionError:
+    time.sleep(3)
+"""
+
+
+def test_a_process_that_raises_ends_the_job(tmp_path):
+    (script := tmp_path / "failing.py").write_text(FAILING)
+    done = subprocess.run([sys.executable, script], capture_output=True, text=True, timeout=120)
+    assert done.returncode == 1 and "see its own error" in done.stderr, done.stderr
+
+
+def test_processes_that_found_different_recordings_are_refused(monkeypatch):
+    monkeypatch.setattr(Cluster, "gather", lambda self, names: [names, names[1:]])
+    with pytest.raises(InputError, match="found different recordings.* have 2, 1"):
+        survey_cohort(simulated(2), [], None, Cluster(), "stop")

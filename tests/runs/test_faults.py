@@ -6,7 +6,7 @@ from functools import partial
 import pytest
 
 from doa_torch import InputError, Notice, train
-from doa_torch.datamodules.table import CachedTable
+from doa_torch.datamodules.entries import EntryMaker
 from doa_torch.storage import load_tensors
 from tests.support import DOA_TORCH, TINY, command, wait_for
 
@@ -78,7 +78,7 @@ def test_the_cache_is_used_and_a_damaged_entry_rebuilt(tmp_path, monkeypatch, no
     job = [*TINY, f"cache.dir={tmp_path / 'cache'}", "overwrite=true"]
     first = train(tmp_path / "run", *job)
     with monkeypatch.context() as patch:
-        patch.delattr(CachedTable, "_compute")
+        patch.setattr(EntryMaker, "compute", lambda *_: pytest.fail("the cache was not used"))
         assert train(tmp_path / "run", *job).equals(first)
     for path in tmp_path.glob("cache/*/*.safetensors"):
         path.write_bytes(path.read_bytes()[:-9] + b"123456789")

@@ -30,7 +30,9 @@ def test_a_test_patient_leaves_no_trace_in_the_model(tmp_path, monkeypatch, fits
     other, labels = patient(9)
     relabel(monkeypatch, lambda number, *own: (other, labels) if number == 2 else own)
     train(tmp_path / "changed", *job)
-    states = [one.model().state_dict() for one in fits if 1 not in one.fold.rows.subject[one.fold.train]]
+    states = [
+        one.model().state_dict() for one in fits if 1 not in one.fold.windows.rows.subject[one.fold.train]
+    ]
     assert len(states) == 2
     torch.testing.assert_close(*states, atol=1e-4, rtol=1e-4)
 
@@ -65,7 +67,10 @@ def test_the_svm_reaches_scikit_learns_objective(tmp_path, fits, channels):
     train(tmp_path, *QUICK[:3], f"data.channels={channels}", "protocol.bootstrap.n_repeats=3", "study=null")
     for fit in fits:
         fold = fit.fold
-        x, target = fold.scaler(fold.sample_inputs()), torch.tensor(fold.rows.target[fold.train]).long()
+        x, target = (
+            fit.scaler(fold.table.take(fold.sample_positions)),
+            torch.tensor(fold.windows.rows.target[fold.train]).long(),
+        )
         weights, ours = len(target) / 2 / target.bincount()[target], fit.model().members[0]
         found, best = (
             ours.loss(x, target, weights).item(),
@@ -80,34 +85,48 @@ def test_blocks_keep_their_distance(tmp_path, fits):
     predictions = pd.read_csv(tmp_path / "predictions.csv")
     assert not predictions.duplicated(["subject", "time_s"]).any()
     for split, tested in predictions.groupby("split"):
-        trained = fits[split].fold.rows.time_s[fits[split].fold.train]
+        trained = fits[split].fold.windows.rows.time_s[fits[split].fold.train]
         assert np.abs(np.subtract.outer(trained, tested.time_s.to_numpy())).min() >= 22
 
 
 def test_the_saved_model_computes_what_training_saw(tmp_path, fits):
     train(tmp_path, *DEPTH, "protocol=half_split")
     fold = fits[-1].fold
-    own = fold.rows[np.flatnonzero(fold.rows.case == 0)]
-    expected = fits[-1].model()._decide(fold.table.take(own.case, own.window))["depth"]
+    own = fold.windows.rows[np.flatnonzero(fold.windows.rows.case == 0)]
+    model = fits[-1].model()
+    expected = model.output.decode(model.head_outputs(fold.table.take(own.window), model.steady_members()))[
+        "depth"
+    ]
     assert load_model(tmp_path).predict(patient()[0]).depth[own.window].tolist() == expected.tolist()
 
 
-def test_scores_equal_scikit_learns(pe_run, depth_run):
-    rows, scores = (
-        pd.read_csv(depth_run / "predictions.csv").query("protocol == 'cross_subject'"),
-        overall(depth_run)["cross_subject", "depth"],
-    )
-    assert scores["accuracy"] == pytest.approx(metrics.accuracy_score(rows.target, rows.prediction), abs=1e-5)
-    assert scores["balanced_accuracy"] == pytest.approx(
-        metrics.balanced_accuracy_score(rows.target, rows.prediction), abs=1e-5
-    )
-    assert scores["within_one"] == pytest.approx((rows.target - rows.prediction).abs().le(1).mean(), abs=1e-5)
-    rows = pd.read_csv(pe_run / "predictions.csv").query("protocol == 'cross_subject' and task == 'recovery'")
-    scores = overall(pe_run)["cross_subject", "recovery"]
-    assert scores["sensitivity"] == pytest.approx(
-        np.mean([metrics.recall_score(own.target, own.prediction) for _, own in rows.groupby("subject")]),
-        abs=1e-5,
-    )
+def held_out(run, task):
+    """A task's predictions for unseen patients, and their overall scores."""
+    rows = pd.read_csv(run / "predictions.csv")
+    return rows[(rows.protocol == "cross_subject") & (rows.task == task)], overall(run)["cross_subject", task]
+
+
+@pytest.mark.parametrize(
+    ("metric", "reference"),
+    [
+        ("accuracy", metrics.accuracy_score),
+        ("balanced_accuracy", metrics.balanced_accuracy_score),
+        ("within_one", lambda target, prediction: (target - prediction).abs().le(1).mean()),
+    ],
+)
+def test_a_score_of_depth_equals_its_reference(depth_run, metric, reference):
+    rows, scores = held_out(depth_run, "depth")
+    assert scores[metric] == pytest.approx(reference(rows.target, rows.prediction), abs=1e-5)
+
+
+def test_sensitivity_is_the_mean_of_each_patients_recall(pe_run):
+    rows, scores = held_out(pe_run, "recovery")
+    recalls = [metrics.recall_score(part.target, part.prediction) for _, part in rows.groupby("subject")]
+    assert scores["sensitivity"] == pytest.approx(np.mean(recalls), abs=1e-5)
+
+
+def test_the_auc_equals_scikit_learns(pe_run):
+    rows, scores = held_out(pe_run, "recovery")
     assert scores["auc"] == pytest.approx(metrics.roc_auc_score(rows.target, rows.p_conscious), abs=1e-3)
 
 

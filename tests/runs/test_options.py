@@ -8,6 +8,7 @@ import pytest
 import torch
 
 from doa_torch import Monitor, load_model, train
+from doa_torch.datamodules.batches import BagBatches
 from doa_torch.tasks.checkpoint import Checkpoint
 from tests.support import QUICK, TINY, overall, patient
 
@@ -33,15 +34,23 @@ def plain(tmp_path_factory):
         "optimizer.lr=0.1",
         "scheduler=none",
         "scheduler=one_cycle",
-        "scheduler=plateau",
         "loss=hinge",
         "trainer.max_epochs=2",
-        "+trainer.gradient_clip_val=0.001 trainer.precision=bf16-mixed",
+        "+trainer.gradient_clip_val=1e-9",
+        "trainer.precision=bf16-mixed",
     ],
 )
 def test_no_option_is_ignored(override, plain, tmp_path):
     train(tmp_path, *MLPS, *override.split())
     assert not torch.allclose(weights(tmp_path), plain, atol=1e-3)
+
+
+def test_the_plateau_scheduler_lowers_the_rate_of_a_run(tmp_path):
+    job = [*MLPS, "scheduler=plateau", "scheduler.patience=0", "callbacks=lr_monitor", "logger=csv"]
+    train(tmp_path, *job, "+scheduler.threshold=0.9", "+trainer.log_every_n_steps=1")
+    (log,) = tmp_path.glob("*/**/metrics.csv")
+    rates = pd.read_csv(log).filter(like="lr-")
+    assert len(rates.columns) and (rates.min() < rates.max() / 10).all()
 
 
 def test_a_loss_from_a_config_equals_the_tasks_own(plain, tmp_path):
@@ -56,7 +65,7 @@ def test_validation_subjects_come_from_the_training_subjects_and_stop_the_fit(tm
     )
     for fit, subject in zip(fits, tested):
         train_subjects, val_subjects = (
-            set(fit.fold.rows.subject[at]) for at in (fit.fold.train, fit.fold.val)
+            set(fit.fold.windows.rows.subject[at]) for at in (fit.fold.train, fit.fold.val)
         )
         assert len(val_subjects) == 1 and len(train_subjects | val_subjects | {subject}) == 4
 
@@ -149,3 +158,20 @@ def test_data_sets_join_on_the_command_line(tmp_path):
     ]
     scores = train(tmp_path, "data=simulated+simulated", *parts, "data.simulated2.seed=1", *TINY[4:])
     assert scores.subject.nunique() == 7
+
+
+def test_validation_costs_a_streamed_fit_no_further_pages(tmp_path, monkeypatch):
+    pages = []
+    fetch = BagBatches.fetch
+    monkeypatch.setattr("doa_torch.datamodules.batches._MIN_PAGE_MB", 0.5)
+    monkeypatch.setattr(BagBatches, "fetch", lambda self, steps: pages.append(steps) or fetch(self, steps))
+    job = [
+        *TINY,
+        "model=conv",
+        "memory_mb=0",
+        "protocol.cross_subject.holdout=0.3",
+        "val=0.5",
+        "model.steps=20",
+    ]
+    train(tmp_path, *job)
+    assert 4 <= len(pages) <= 2 * 4  # of 8 batches each, in two fits, of which one validates twenty times

@@ -1,5 +1,10 @@
 """Columns of the user's own, from training to predict; and models that are scored or tuned on other data."""
 
+import json
+import shutil
+from pathlib import Path
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +13,7 @@ import torch
 
 from doa_torch import Notice, load_model, train
 from doa_torch.evaluation.paired import paired_difference
-from tests.support import ROOT, edf_bytes, overall, patient
+from tests.support import ROOT, edf_bytes, overall, patient, without_pages
 
 OLD_INDEX = ROOT / "tests/release/format_1/index"
 
@@ -35,87 +40,125 @@ def study(tmp_path_factory):
     return write_study(tmp_path_factory.mktemp("own") / "study", [1, 2, 3])
 
 
-@pytest.mark.parametrize(
-    ("task", "kind", "model", "metric", "floor"),
-    [
+class ColumnRun(NamedTuple):
+    folder: Path
+    task: str
+    kind: str
+    metric: str
+    floor: float
+
+
+@pytest.fixture(
+    scope="module",
+    params=[
         ("propofol", "value", "svm", "pearson_r", 0.65),
         ("moaas", "ordinal", "index_head", "pk", 0.75),
         ("mood", "classes", "svm", "balanced_accuracy", 0.75),
     ],
+    ids=["value", "ordinal", "classes"],
 )
-def test_a_column_is_trained_scored_drawn_and_predicted(
-    cli, study, tmp_path, task, kind, model, metric, floor
-):
-    job = [
-        f"tasks=[{task}]",
-        f"+targets.{task}.kind={kind}",
-        f"model={model}",
-        "features=spectral_shape",
-        "model.steps=60",
-    ]
-    assert cli("train hydra.run.dir=run protocol=[blocked,cross_subject] val=0.3", *job, *study).code == 0
-    assert overall(tmp_path / "run")["cross_subject", task, metric] > floor
-    assert pd.read_csv("run/validation_curves.csv").val_loss.notna().sum() == 20
-    recording = f"{study[1].removeprefix('data.root=')}/p1.edf"
-    assert cli("predict --model run --out p.csv --report p.html", recording).code == 0
-    assert cli("monitor --model run --out m.csv --speed 0 --replay", recording).code == 0
-    assert (tmp_path / "p.csv").read_text() == (tmp_path / "m.csv").read_text()
-    found, labels = pd.read_csv("p.csv")[task], pd.read_csv("run/predictions.csv").target
+def column_run(request, study, tmp_path_factory):
+    task, kind, model, metric, floor = request.param
+    folder = tmp_path_factory.mktemp(task)
+    column = [f"tasks=[{task}]", f"+targets.{task}.kind={kind}"]
+    method = [f"model={model}", "features=spectral_shape", "model.steps=60"]
+    train(folder, "protocol=[blocked,cross_subject]", "val=0.3", *column, *method, *study)
+    return ColumnRun(folder, task, kind, metric, floor)
+
+
+@pytest.fixture
+def first_recording(study):
+    return f"{study[1].removeprefix('data.root=')}/p1.edf"
+
+
+def test_a_column_is_learnt(column_run):
+    scores = overall(column_run.folder)["cross_subject", column_run.task]
+    assert scores[column_run.metric] > column_run.floor
+
+
+def test_a_columns_run_has_a_validation_curve(column_run):
+    assert pd.read_csv(column_run.folder / "validation_curves.csv").val_loss.notna().sum() == 20
+
+
+def test_a_column_is_predicted_in_the_labels_own_terms_and_drawn(cli, column_run, first_recording):
+    assert cli("predict --out p.csv --report p.html --model", column_run.folder, first_recording).code == 0
+    predicted = pd.read_csv("p.csv")[column_run.task]
+    if column_run.kind == "value":
+        assert predicted.between(-1, 6).all()
+    else:
+        assert set(predicted) <= set(pd.read_csv(column_run.folder / "predictions.csv").target)
+        assert predicted.nunique() > 1
+
+
+def test_a_replay_logs_the_column_that_predict_writes(cli, column_run, first_recording):
+    assert cli("predict --out p.csv --model", column_run.folder, first_recording).code == 0
     assert (
-        found.between(-1, 6).all() if kind == "value" else set(found) <= set(labels) and found.nunique() > 1
+        cli("monitor --out m.csv --speed 0 --model", column_run.folder, "--replay", first_recording).code == 0
     )
-    assert cli("evaluate pretrained=run hydra.run.dir=scored", *study).code == 0
-    assert overall(tmp_path / "scored")["external", task, metric] > floor
+    assert Path("p.csv").read_text() == Path("m.csv").read_text()
+
+
+def test_a_columns_model_can_be_evaluated(cli, column_run, study, tmp_path):
+    assert cli("evaluate hydra.run.dir=scored", f"pretrained={column_run.folder}", *study).code == 0
+    scores = overall(tmp_path / "scored")["external", column_run.task]
+    assert scores[column_run.metric] > column_run.floor
+
+
+@pytest.fixture(scope="module")
+def shifted(study, tmp_path_factory):
+    """A folder with a run `first`, which is scored as `frozen` and fine-tuned as `tuned` where BIS reads 15 lower."""
+    top = tmp_path_factory.mktemp("shifted")
+    other = write_study(top / "other", [4, 5, 6, 7], shift=-15)
+    small = ["augment_hours=0", "model.steps=150", "model.n_members=2", "protocol=half_split"]
+    pretrained = f"pretrained={top / 'first'}"
+    with without_pages():
+        train(top / "first", "experiment=depth_index", *small, *study)
+        train(top / "frozen", pretrained, "protocol=external", "augment_hours=0", *other)
+        train(top / "tuned", pretrained, "freeze=[layers.0,alarm,awake]", "model.steps=100", *other)
+    return top
+
+
+def test_new_patients_bring_no_warning_of_overlap(shifted):
+    assert json.loads((shifted / "frozen/provenance.json").read_text())["warnings"] == []
+
+
+def test_a_few_patients_correct_a_shift(shifted):
+    before = overall(shifted / "frozen")["external", "index", "mae"]
+    after = overall(shifted / "tuned")["cross_subject", "index", "mae"]
+    assert after < 0.7 * before
+
+
+def test_fine_tuning_changes_only_what_is_not_frozen(shifted):
+    old = load_model(shifted / "first").state_dict()
+    new = load_model(shifted / "tuned").state_dict()
+    changed = [name.split(".") for name in old if not torch.equal(old[name], new[name])]
+    heads_and_layers = {(parts[1], parts[4]) for parts in changed}
+    assert heads_and_layers == {("main", "1"), ("main", "2")}
+
+
+def mean_error_of_patients(folder):
+    return pd.read_csv(folder / "metrics.csv").query("metric == 'mae'").dropna(subset="subject").value.mean()
+
+
+def test_compare_shows_the_mean_paired_difference(cli, shifted):
+    code, out, _ = cli("compare --out both.html", shifted / "frozen", shifted / "tuned")
+    difference = mean_error_of_patients(shifted / "tuned") - mean_error_of_patients(shifted / "frozen")
+    assert code == 0
+    assert f"{difference:.2f} [" in out
+    assert "Paired differences" in Path("both.html").read_text()
+
+
+def test_compare_refuses_a_folder_without_a_run(cli, shifted):
+    cli("compare --out x.html", shifted / "frozen", "nowhere").fails_with("no finished run")
 
 
 @pytest.mark.usefixtures("no_page")
-def test_a_few_patients_correct_a_shift_and_compare_shows_it(cli, study, tmp_path):
-    train(
-        "first",
-        "experiment=depth_index",
-        "augment_hours=0",
-        "model.steps=150",
-        "model.n_members=2",
-        "protocol=half_split",
-        *study,
-    )
-    other = write_study(tmp_path / "other", [4, 5, 6, 7], shift=-15)
-    assert "training set" not in cli("evaluate pretrained=first hydra.run.dir=frozen", *other).err
-    assert (
-        cli(
-            "train pretrained=first freeze=[layers.0,alarm,awake] model.steps=100 hydra.run.dir=tuned", *other
-        ).code
-        == 0
-    )
-    before, after = (
-        overall(tmp_path / "frozen")["external", "index", "mae"],
-        overall(tmp_path / "tuned")["cross_subject", "index", "mae"],
-    )
-    assert after < 0.7 * before
-    old, new = (load_model(name).state_dict() for name in ("first", "tuned"))
-    changed = {".".join(name.split(".")[1:5:3]) for name in old if not torch.equal(old[name], new[name])}
-    assert changed == {"main.1", "main.2"}
-
-    code, out, _ = cli("compare frozen tuned --out both.html")
-    each = [
-        pd.read_csv(f"{name}/metrics.csv").query("metric == 'mae'").value[1:].mean()
-        for name in ("frozen", "tuned")
-    ]
-    assert (
-        code == 0
-        and f"{each[1] - each[0]:.2f} [" in out
-        and "Paired differences" in (tmp_path / "both.html").read_text()
-    )
-    cli("compare frozen nowhere --out x.html").fails_with("no finished run")
-
-    (
-        (tmp_path / "other/p4.edf").rename(tmp_path / "other/renamed.edf"),
-        (tmp_path / "other/p4.csv").rename(tmp_path / "other/renamed.csv"),
-    )
-    assert (
-        "4 of the 4 recordings were in the model's training set"
-        in cli("evaluate pretrained=tuned", *other).out
-    )
+def test_a_model_knows_its_training_recordings_under_other_names(cli, shifted, tmp_path):
+    copy = shutil.copytree(shifted / "other", tmp_path / "other")
+    (copy / "p4.edf").rename(copy / "renamed.edf")
+    (copy / "p4.csv").rename(copy / "renamed.csv")
+    scored = cli("evaluate data=folder data.root=other", f"pretrained={shifted / 'tuned'}")
+    assert "4 of the 4 recordings were in the model's training set" in scored.out
 
 
 @pytest.mark.usefixtures("no_page")

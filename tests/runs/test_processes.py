@@ -11,6 +11,7 @@ import pytest
 
 from doa_torch import train
 from tests.support import DOA_TORCH, LOOPBACK, QUICK, ROOT, TINY, command, overall, wait_for
+from tests.tasks.test_long_eeg import JOINT, write_study
 
 DDP = ["trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2"]
 JOB = ["experiment=moca2009", *QUICK, "windows.length_s=10", "model.n_members=7", "model.keep=0.5"]
@@ -94,6 +95,14 @@ def test_a_users_network_under_ddp(tmp_path):
     done = command("train", *job, *DDP, f"hydra.run.dir={tmp_path}", cwd=ROOT / "docs/examples")
     assert done.returncode == 0, done.stderr
     assert not pd.read_csv(tmp_path / "predictions.csv").duplicated(["subject", "time_s"]).any()
+
+
+def test_a_dense_net_with_two_targets_and_a_covariate_under_ddp(tmp_path):
+    write_study(tmp_path)
+    done = command("train", *JOINT.split(), *DDP, "hydra.run.dir=run", "val=0.5", "memory_mb=0", cwd=tmp_path)
+    assert done.returncode == 0, done.stderr
+    rows = pd.read_csv(tmp_path / "run/predictions.csv")
+    assert set(rows.task) == {"index", "state"} and not rows.duplicated(["task", "time_s"]).any()
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the worker through /proc")

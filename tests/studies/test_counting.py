@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from doa_torch.studies import checks
+from doa_torch.index import checks
 from doa_torch.studies.marker_doubt import doubt_table
 from doa_torch.studies.robustness import pooled
 
@@ -21,7 +21,7 @@ def counted(counts):
 
 
 def test_awake_rows_count_once_settled():
-    table = rows(6, index=[10, 10, 50, NAN, 70, 90, 60])
+    table = rows(18, index=[10, 10, 50, NAN, 70, 90, 60])
     assert counted(checks.count_awake("x", table)) == [(1, 4), (4, 5), (65, 1)]
 
 
@@ -38,7 +38,7 @@ def test_a_waking_counts_from_the_first_alarm_after_it():
 
 
 def test_asleep_and_loose():
-    assert counted(checks.count_asleep("x", rows(7, alarm=[1, 1, 0, 0], index=[1, NAN, 1, 1]))) == [
+    assert counted(checks.count_asleep("x", rows(19, alarm=[1, 1, 0, 0], index=[1, NAN, 1, 1]))) == [
         (1, 3),
         (2, 3),
     ]

@@ -39,7 +39,8 @@ def test_a_validation_run_says_that_it_leaves_the_study_out(tmp_path, no_page):
     held_out = ["protocol=cross_subject", "protocol.cross_subject.holdout=0.25", "data.n_subjects=4"]
     with pytest.warns(Notice, match="study is left out"):
         train(tmp_path, *QUICK, "data.channels=[Fp1]", "validate=true", *held_out)
-    assert (tmp_path / "metrics.csv").exists() and not (tmp_path / "pe_around_markers.csv").exists()
+    assert (tmp_path / "metrics.csv").exists()
+    assert not (tmp_path / "pe_around_markers.csv").exists()
 
 
 def test_calibration(study):
@@ -47,7 +48,8 @@ def test_calibration(study):
         "calibration", "windows.length_s=10", "study.n_symbols=[1,16]", "study.hidden=[[3],[5,5]]"
     )()
     accuracy = found.set_index("setting").median_accuracy
-    assert accuracy.index.tolist() == ["3", "5-5", "1", "16"] and accuracy["16"] > accuracy["1"] + 0.1
+    assert accuracy.index.tolist() == ["3", "5-5", "1", "16"]
+    assert accuracy["16"] > accuracy["1"] + 0.1
 
 
 def test_ablation(study):
@@ -80,7 +82,9 @@ def test_the_band_study_finds_a_planted_band(study, monkeypatch):
         found = study("bands", *bands, "windows.length_s=2", "cache.enabled=false", "study.n_members=3")()
     accuracy = found.query("metric == 'accuracy'").set_index(["family", "setting"])["mean"].sort_index()
     alone = accuracy["each band alone"]
-    assert found.family.nunique() == 6 and alone["high"] > 0.95 and alone.drop("high").max() < 0.7
+    assert found.family.nunique() == 6
+    assert alone["high"] > 0.95
+    assert alone.drop("high").max() < 0.7
     assert found.query("metric == 'accuracy'").unfiltered_mean.min() > 0.95
     assert accuracy["each band removed"].idxmin() == "high"
 
@@ -93,32 +97,57 @@ def test_events(study):
 def test_raters(study):
     table = study("raters", "data.duration_s=1800", "study.n_members=2")
     found = table()
-    assert set(table("raters_ks").model) == {"model", "log A", "log S"} and len(table("raters_learnt")) == 2
+    assert set(table("raters_ks").model) == {"model", "log A", "log S"}
+    assert len(table("raters_learnt")) == 2
     assert found.comparison.tolist() == ["self-consistency"] * 2 + ["agreement"] + [
         *np.repeat(["model", "log A", "log S"], 2)
     ]
-    one, other = np.random.default_rng(0).integers(5, size=(2, 200))
-    assert agreement(confusion(one, np.minimum(one, other), range(5)))["kappa"] == pytest.approx(
-        cohen_kappa_score(one, np.minimum(one, other))
-    )
+
+
+def test_kappa_equals_scikit_learns():
+    first, other = np.random.default_rng(0).integers(5, size=(2, 200))
+    second = np.minimum(first, other)
+    kappa = agreement(confusion(first, second, range(5)))["kappa"]
+    assert kappa == pytest.approx(cohen_kappa_score(first, second))
 
 
 def test_evoked(study):
     table = study("evoked", "data.n_subjects=2", "data.sfreq=1000", "study.min_trials=300")
-    assert (
-        table("evoked_segments").n_trials.max() == 910 and table("evoked_responses").latency_ms.max() == 109
-    )
+    assert table("evoked_segments").n_trials.max() == 910
+    assert table("evoked_responses").latency_ms.max() == 109
 
 
-def test_a_planted_response_is_recovered_through_artefacts():
-    clicks, response = np.arange(0, 199, 1 / 9.1), 4 * np.sin(np.arange(200) * np.pi / 25) * np.hanning(200)
+CLICKS = np.arange(0, 199, 1 / 9.1)
+RESPONSE = 4 * np.sin(np.arange(200) * np.pi / 25) * np.hanning(200)
+AVERAGER = Averager(0.1, [[0.5, 600], [100, 600]], 25_000, 4, 600, 100, [])
+
+
+@pytest.fixture(scope="module")
+def clicked():
+    """Two segments at 2 kHz with a response to each click. Half the trials of the second have a spike."""
     signal = noise(2000 * 200)
-    signal[np.rint(clicks * 2000).astype(int)[:, None] + np.arange(200)] += response
-    signal[2000 * 100 :: 400] += 400  # spikes in half the trials of the second segment
-    average = Averager(0.1, [[0.5, 600], [100, 600]], 25_000, 4, 600, 100, [])
-    table, found = average(torch.tensor(signal).float(), 2000, clicks)
-    assert table.kept.tolist() == [True, False] and table.n_clean[1] < 600 and np.isnan(found[1]).all()
-    assert np.corrcoef(found[0], response)[0, 1] > 0.95
-    assert not dataclasses.replace(average, limit_uv=10)(torch.tensor(signal).float(), 2000, clicks)[
-        0
-    ].n_clean.any()
+    signal[np.rint(CLICKS * 2000).astype(int)[:, None] + np.arange(200)] += RESPONSE
+    signal[2000 * 100 :: 400] += 400
+    return torch.tensor(signal).float()
+
+
+@pytest.fixture(scope="module")
+def averaged(clicked):
+    return AVERAGER(clicked, 2000, CLICKS)
+
+
+def test_a_planted_response_is_recovered(averaged):
+    _, responses = averaged
+    assert np.corrcoef(responses[0], RESPONSE)[0, 1] > 0.95
+
+
+def test_a_segment_with_too_few_clean_trials_has_no_response(averaged):
+    table, responses = averaged
+    assert table.kept.tolist() == [True, False]
+    assert table.n_clean[1] < 600
+    assert np.isnan(responses[1]).all()
+
+
+def test_trials_over_the_limit_in_microvolts_are_rejected(clicked):
+    table, _ = dataclasses.replace(AVERAGER, limit_uv=10)(clicked, 2000, CLICKS)
+    assert not table.n_clean.any()

@@ -1,58 +1,69 @@
-from functools import partial
+import gc
+import weakref
 
 import pytest
 import torch
 from torch.nn.functional import cross_entropy
 
-from doa_torch import Classification
-from doa_torch.datamodules.bags import Bags, bootstrap_counts
-from doa_torch.datamodules.batches import BagBatches
-from doa_torch.nn import MLP, LinearSVM
-from doa_torch.nn.stack import Stack, unstack
-from doa_torch.tasks.fitting import initial_state
+from doa_torch import Classification, EEGDataModule, cross_validate, protocols
+from doa_torch.datamodules.bags import bootstrap_counts
+from doa_torch.nn import MLP, BaggedEnsemble, LinearSVM
+from doa_torch.tasks.loss_inputs import LossInputs, StackedBatches
+from tests.support import simulated
 
 
 @pytest.mark.parametrize("hidden", [(), (1,), (5,), (5, 3), (20,)])
 @pytest.mark.parametrize("n_inputs", [1, 32, 100])
 @pytest.mark.parametrize("batch_size", [1, 14])
 def test_a_stack_has_the_losses_and_gradients_of_its_members(hidden, n_inputs, batch_size):
-    new_member, x, target = (
-        partial(MLP, n_inputs, 4, hidden),
-        torch.randn(50, n_inputs),
-        torch.randint(4, (50,)),
-    )
-    state, rows = initial_state(new_member, 3, 0), torch.randint(50, (3, 2 * batch_size))
-    batches = BagBatches(x.__getitem__, Bags(rows, target[rows], torch.ones(rows.shape)), batch_size, 2)
-    batch = batches[1]
-    stack, weights = Stack(state, new_member()), torch.rand(batch_size)
-    losses = Classification(stack, 4)._own_rows_losses(batch["x"], batch["y"], weights.expand(3, -1))
+    members = [MLP(n_inputs, 4, hidden) for _ in range(3)]
+    x = torch.randn(3, batch_size, n_inputs)
+    target = torch.randint(4, (3, batch_size))
+    weights = torch.rand(batch_size)
+    task = Classification(BaggedEnsemble(members), 4)
+    losses = task._training_losses(LossInputs(x, [(target, weights.expand(3, -1))], weights.expand(3, -1)))
     (2 * losses).sum().backward()
-    for number, member in enumerate(unstack(state, new_member, [0, 1, 2])):
-        own = rows[number, batch_size:]
-        expected = cross_entropy(member(x[own]), target[own], reduction="none") @ weights / weights.sum()
+    for number, member in enumerate(members):
+        expected = (
+            cross_entropy(member(x[number]), target[number], reduction="none") @ weights / weights.sum()
+        )
         (2 * expected).backward()
         torch.testing.assert_close(losses[number], expected)
-        for stacked, parameter in zip(stack.values, member.parameters(), strict=True):
+        for stacked, parameter in zip(task.stack.values, member.parameters(), strict=True):
             torch.testing.assert_close(stacked.grad[number], parameter.grad)
 
 
+def test_a_finished_fit_holds_no_batches(monkeypatch):
+    made = weakref.WeakSet()
+    fetch = StackedBatches.fetch
+    monkeypatch.setattr(StackedBatches, "fetch", lambda self, steps: made.add(self) or fetch(self, steps))
+    data = EEGDataModule(simulated(), "induction", features=["pe"], val=0)
+    gc.disable()
+    try:
+        cross_validate(Classification(MLP, n_members=2), data, protocols.CrossSubject(), {"max_steps": 2})
+        assert not made
+    finally:
+        gc.enable()
+
+
 def test_hashed_draws_look_like_independent_bootstraps():
-    counts = bootstrap_counts({"subject": torch.arange(20_000) % 7, "time_s": 2.0 * torch.arange(20_000)}, 5)
+    counts = bootstrap_counts(torch.randn(20_000, 3), 5)
     torch.testing.assert_close(counts.cov(), torch.eye(5), atol=0.05, rtol=0)
     assert counts.mean().item() == pytest.approx(1, abs=0.02)
 
 
 def test_stacked_svms_have_the_hinge_and_its_gradient(form):
-    state, x, target, weights = (
-        {"weight": torch.randn(3, 1, 5), "bias": torch.randn(3, 1)},
-        torch.randn(3, 37, 5),
-        torch.randint(2, (3, 37)),
-        torch.rand(3, 37),
-    )
-    stack = Stack(state, LinearSVM(5))
-    losses = Classification(stack)._own_rows_losses(x, target, weights)
+    svms = [LinearSVM(5) for _ in range(3)]
+    for svm in svms:
+        torch.nn.init.normal_(svm.weight)
+    x = torch.randn(3, 37, 5)
+    target = torch.randint(2, (3, 37))
+    weights = torch.rand(3, 37)
+    task = Classification(BaggedEnsemble(svms))
+    stack = task.stack
+    losses = task._training_losses(LossInputs(x, [(target, weights)], weights))
     losses.sum().backward()
-    for number, svm in enumerate(unstack(state, partial(LinearSVM, 5), range(3))):
+    for number, svm in enumerate(svms):
         expected = (
             (1 - (2 * target[number] - 1) * svm(x[number])).relu() @ weights[number] / weights[number].sum()
         )

@@ -180,8 +180,8 @@ if trainer.global_rank == 0:
     pk.update(torch.tensor([1.0, 3, 2]), torch.tensor([0, 1, 2]))
 assert abs(pk.compute() - 2 / 3) < 1e-6
 _leave_process_group()
-rows = whole(data.test_dataloader())
-assert abs((task(rows["x"]) - rows["y"]).abs().mean() - scores["test/mae"]) < 1e-3
+rows = whole(quiet_trainer().predict(task, data))
+assert abs((rows["prediction"] - rows["y"]).abs().mean() - scores["test/mae"]) < 1e-3
 """
 
 
@@ -201,8 +201,10 @@ def test_ddp_scores_each_row_once_and_survives_a_process_without_rows(tmp_path, 
         ("own_net", lambda *errors: errors[-1] < 12),
         ("fine_tune", lambda before, after: after < 0.75 * before),
         ("with_infusion", lambda *errors: errors[-1] < 2),
+        ("dense_net", lambda index, propofol: index < 60 and propofol > 2),
+        ("pretraining", lambda error, coverage: error < 14 and coverage > 0.9),
     ],
-    ids=["own_net", "fine_tune", "with_infusion"],
+    ids=["own_net", "fine_tune", "with_infusion", "dense_net", "pretraining"],
 )
 def test_the_examples(example, holds, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

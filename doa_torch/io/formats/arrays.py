@@ -6,6 +6,7 @@ import warnings
 import zipfile
 import zlib
 from collections.abc import Iterator
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -13,16 +14,18 @@ import numpy as np
 
 from doa_torch.errors import InputError, notify
 from doa_torch.io import limits
-from doa_torch.io.clock import Clock, NoRateError, clock_of_stamps, reconcile
+from doa_torch.io.clock import Clock, clock_of_stamps, reconcile
 from doa_torch.io.electrodes import is_eeg_label
 from doa_torch.io.formats.fieldtrip import is_fieldtrip, read_fieldtrip
-from doa_torch.io.formats.source import Channel, Source, array_reader, monitor_track, track_kind
+from doa_torch.io.formats.source import Asked, Channel, Source, array_reader, monitor_track, track_labels
 from doa_torch.io.formats.time_columns import is_time_name, seconds_per_unit
 
 _RATE = re.compile(r"fs|sr|s_?freq|s_?rate|fsample|rate|sampl(e|ing)_?(rate|freq(uency)?)(_?hz)?")
 _NAMES = re.compile(r"(ch|chan|channel|electrode)s?_?(names?|labels?)?|labels?|names")
 _MIN_SAMPLES = 16
-NTUH_SFREQ, _NTUH_BIS_STEP_S = 125.0, 5.0
+_MAT5_COMPRESSED = 15
+NTUH_SFREQ = 125.0
+_NTUH_BIS_STEP_S = 5.0
 
 
 def _mat5_unpacked_size(path: Path) -> int:
@@ -32,8 +35,9 @@ def _mat5_unpacked_size(path: Path) -> int:
         while len(tag := file.read(8)) == 8:
             kind, size = struct.unpack(f"{order}II", tag)
             end = file.tell() + size
-            inner = zlib.decompressobj().decompress(file.read(min(size, 1024)), 8) if kind == 15 else tag
-            total += struct.unpack(f"{order}II", inner)[1]
+            if kind == _MAT5_COMPRESSED:  # the element within has a tag of its own
+                tag = zlib.decompressobj().decompress(file.read(min(size, 1024)), 8)
+            total += struct.unpack(f"{order}II", tag)[1]
             file.seek(end)
     return total
 
@@ -68,14 +72,15 @@ def _load_numpy(path: Path) -> dict[str, Any]:
                 "it is cut short, or is not a plain NumPy array (a pickle is never opened). Save it again with "
                 "numpy.save, as numbers."
             ) from error
-    variables, size = {}, 0.0
+    variables = {}
+    size = 0.0
     with zipfile.ZipFile(path) as archive:
         for name in archive.namelist():
             with archive.open(name) as member:
-                old = np.lib.format.read_magic(member) == (1, 0)
-                shape, _, dtype = (
-                    np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
-                )(member)
+                if np.lib.format.read_magic(member) == (1, 0):
+                    shape, _, dtype = np.lib.format.read_array_header_1_0(member)
+                else:
+                    shape, _, dtype = np.lib.format.read_array_header_2_0(member)
                 size += np.prod(shape, dtype=float) * dtype.itemsize
                 limits.require_unpacked(size)
                 member.seek(0)
@@ -97,32 +102,33 @@ def _flattened(variables: dict[str, Any], prefix: str = "") -> Iterator[tuple[st
                 continue
 
 
+def _field(name: str) -> str:
+    """A variable's name without the structs that hold it."""
+    return name.rpartition(".")[2]
+
+
 def _choose(variables: dict[str, np.ndarray], variable: str | None) -> str:
     shaped = [
-        n
-        for n, v in variables.items()
-        if v.dtype.kind in "fiu" and v.ndim in (1, 2) and v.size >= _MIN_SAMPLES
+        name
+        for name, value in variables.items()
+        if value.dtype.kind in "fiu" and value.ndim in (1, 2) and value.size >= _MIN_SAMPLES
     ]
-    likely = [
-        n for n in shaped if is_eeg_label(n.rpartition(".")[2]) and not is_time_name(n.rpartition(".")[2])
-    ]
+    likely = [name for name in shaped if is_eeg_label(_field(name)) and not is_time_name(_field(name))]
     longest = max((max(variables[name].shape) for name in likely), default=0)
     likely = [name for name in likely if max(variables[name].shape) > longest / 20]
     if variable in shaped or (variable is None and len(likely) == 1):
         return variable or likely[0]
     if not shaped:
         raise InputError("it holds no array of numbers with one or two dimensions. Save (n_chans, n_times).")
-    listed = ", ".join(
-        f"{name} {variables[name].shape}" for name in (likely if len(likely) > 1 else shaped)[:20]
-    )
-    cause = (
-        f"it has no signal named {variable!r}" if variable else "it is not clear which variable is the EEG"
-    )
+    offered = likely if len(likely) > 1 else shaped
+    listed = ", ".join(f"{name} {variables[name].shape}" for name in offered[:20])
+    cause = "it is not clear which variable is the EEG"
+    if variable:
+        cause = f"it has no signal named {variable!r}"
     raise InputError(f"{cause}. Choose with --variable from: {listed}.")
 
 
-def read_arrays(path: Path, sfreq: float | None, variable: str | None) -> Source:
-    stored = _load_matlab(path) if path.suffix.lower() == ".mat" else _load_numpy(path)
+def _fieldtrip_struct(stored: dict[str, Any], variable: str | None) -> dict[str, Any] | None:
     structs = [
         name
         for name, value in stored.items()
@@ -132,51 +138,69 @@ def read_arrays(path: Path, sfreq: float | None, variable: str | None) -> Source
         raise InputError(
             f"it holds several FieldTrip data sets. Choose with --variable from: {', '.join(structs)}."
         )
-    if structs:
-        return read_fieldtrip(stored[structs[0]])
-    variables = dict(_flattened(stored))
-    chosen = _choose(variables, variable)
-    signal = np.atleast_2d(variables.pop(chosen))
-    signal = signal.T if len(signal) > signal.shape[1] else signal
-    limits.require_channels(len(signal))
-    plain = chosen.rpartition(".")[2]
-    labels = [
-        plain if len(signal) == 1 and plain != "array" and is_eeg_label(plain) else f"EEG{n + 1}"
-        for n in range(len(signal))
-    ]
-    unit, stated, origin, times = "", None, "", None
-    for name, value in variables.items():
-        key = name.rpartition(".")[2].lower()
+    return stored[structs[0]] if structs else None
+
+
+@dataclass
+class _Description:
+    """What a file's other variables say of its EEG."""
+
+    labels: list[str]
+    unit: str = ""
+    sfreq: float | None = None
+    sfreq_origin: str = ""
+    time_name: str = ""  # of the variable that has a time for each sample
+
+
+def _describe(chosen: str, signal: np.ndarray, others: dict[str, np.ndarray]) -> _Description:
+    found = _Description([f"EEG{number + 1}" for number in range(len(signal))])
+    if len(signal) == 1 and _field(chosen) != "array" and is_eeg_label(_field(chosen)):
+        found.labels = [_field(chosen)]
+    for name, value in others.items():
+        key = _field(name).lower()
         if value.dtype.kind in "US":
             texts = [text.strip() for text in value.astype(str).reshape(-1).tolist()]
-            labels = texts if _NAMES.fullmatch(key) and len(texts) == len(signal) else labels
-            unit = texts[0] if key in ("unit", "units") and len(set(texts)) == 1 else unit
+            if _NAMES.fullmatch(key) and len(texts) == len(signal):
+                found.labels = texts
+            if key in ("unit", "units") and len(set(texts)) == 1:
+                found.unit = texts[0]
         elif value.dtype.kind in "fiu" and value.size == 1 and _RATE.fullmatch(key):
-            stated, origin = float(value), f"the variable {name}"
+            found.sfreq = float(value)
+            found.sfreq_origin = f"the variable {name}"
         elif value.dtype.kind in "fiu" and value.shape == signal.shape[1:] and is_time_name(key):
-            times, origin = (name, value.astype(np.float64)), origin or f"the times in {name}"
+            found.time_name = name
+            found.sfreq_origin = found.sfreq_origin or f"the times in {name}"
+    return found
 
-    clock, read = Clock.unbroken(signal.shape[1]), array_reader(signal)
-    if times:
-        rows = np.flatnonzero(np.isfinite(times[1]))
-        try:
-            if factor := seconds_per_unit(times[0], times[1][rows], rows, sfreq or stated):
-                clock = clock_of_stamps(times[1] * factor, read)
-                stated = reconcile(stated, clock, sfreq is not None)
-        except NoRateError:
-            if sfreq is None:
-                raise
-            notify(f"the times in {times[0]} give no rate that EEG could have, and are not used.")
-    source = Source(
-        [Channel(label, unit, stated, clock.n_times) for label in labels], clock.spread(read), origin
-    )
-    for name, value in variables.items():
-        if (kind := track_kind(name)) and value.shape == signal.shape[1:]:
-            source.tracks[kind] = monitor_track(
-                clock.sample_of(np.arange(len(value))) / (sfreq or stated or 1), value, kind
-            )
+
+def read_arrays(path: Path, asked: Asked) -> Source:
+    stored = _load_matlab(path) if path.suffix.lower() == ".mat" else _load_numpy(path)
+    if fieldtrip := _fieldtrip_struct(stored, asked.variable):
+        return read_fieldtrip(fieldtrip)
+    variables = dict(_flattened(stored))
+    chosen = _choose(variables, asked.variable)
+    signal = np.atleast_2d(variables.pop(chosen))
+    if len(signal) > signal.shape[1]:
+        signal = signal.T
+    limits.require_channels(len(signal))
+    described = _describe(chosen, signal, variables)
+    stated = described.sfreq
+    clock = Clock.unbroken(signal.shape[1])
+    read = array_reader(signal)
+    if described.time_name:
+        stamps = variables[described.time_name].astype(np.float64)
+        rows = np.flatnonzero(np.isfinite(stamps))
+        if factor := seconds_per_unit(described.time_name, stamps[rows], rows, asked.sfreq or stated):
+            clock = clock_of_stamps(stamps * factor, read, asked.sfreq or stated)
+            stated = reconcile(stated, clock, asked.sfreq is not None)
+    channels = [Channel(label, described.unit, stated, clock.n_times) for label in described.labels]
+    source = Source(channels, clock.spread(read), described.sfreq_origin, drift=clock.drift)
+    per_sample = [name for name, value in variables.items() if value.shape == signal.shape[1:]]
+    for kind, name in track_labels(per_sample).items():
+        time_s = clock.sample_of(np.arange(signal.shape[1])) / (asked.sfreq or stated or 1)
+        source.tracks[kind] = monitor_track(time_s, variables[name], kind)
     if chosen == "EEG" and list(variables) == ["bis"] and not source.tracks and len(signal) == 1:
-        _as_ntuh(source, signal, variables["bis"], sfreq)
+        _as_ntuh(source, signal, variables["bis"], asked.sfreq)
     return source
 
 

@@ -1,6 +1,7 @@
 """A BIS monitor's export: raw EEG in .r2a or .r4a, its scale in .h_a, its start in .t_a, and the trend in .spa."""
 
 import struct
+from contextlib import suppress
 from datetime import datetime
 from pathlib import Path
 
@@ -9,12 +10,18 @@ import pandas as pd
 
 from doa_torch.errors import InputError, notify
 from doa_torch.io.formats.companions import beside
-from doa_torch.io.formats.source import Channel, Source, monitor_track
+from doa_torch.io.formats.source import Asked, Channel, Source, monitor_track
 from doa_torch.io.formats.text import read_text
+from doa_torch.io.grid import cell_at
 from doa_torch.io.recording import Track
 
-_SFREQ, _GAIN = 128, 1675.42688 / 32767  # Connor, "Emulation of the BIS engine" (2022), Table 3
-_SHAPE_AT, _GAINS_AT, _OFFSETS_AT = 184, 702, 766  # bytes into .h_a
+# From Connor, "Emulation of the BIS engine" (2022), Table 3.
+_SFREQ = 128
+_GAIN = 1675.42688 / 32767
+# In bytes from the start of .h_a.
+_SHAPE_AT = 184
+_GAINS_AT = 702
+_OFFSETS_AT = 766
 _OTHER_FILES = (b"\x89PNG", b"\xff\xd8\xff\xe0", b"\xff\xd8\xff\xe1", b"%PDF", b"PK\x03\x04")
 _FIELDS = {"bis": "DB13U01", "sqi": "SQI10"}
 
@@ -40,11 +47,8 @@ def _scale(path: Path, n_chans: int) -> tuple[float, np.ndarray, np.ndarray, str
     gains, offsets = (
         np.array(struct.unpack_from(f"<{n_chans}f", content, at)) for at in (_GAINS_AT, _OFFSETS_AT)
     )
-    if (
-        stated != n_chans
-        or sfreq < 10
-        or not ((abs(gains) > 1e-4) & (abs(gains) < 100) & (abs(offsets) < 1e5)).all()
-    ):
+    is_plausible = (abs(gains) > 1e-4) & (abs(gains) < 100) & (abs(offsets) < 1e5)
+    if stated != n_chans or sfreq < 10 or not is_plausible.all():
         raise InputError(
             f"{header.name} gives {stated} channels at {sfreq} Hz with a gain of {gains[0]:.3g}, which does not fit a "
             f"{path.suffix} file of {n_chans} channels. {remedy}"
@@ -58,39 +62,56 @@ def _moments(texts: list[str]) -> pd.DatetimeIndex:
 
 def _trend(path: Path, start: datetime | None) -> tuple[dict[str, Track], datetime, str]:
     """The tracks, the moment that they count from, and the block that they are taken from."""
-    blocks, names, *rows = [line.split("|") for line in read_text(path).split("\n") if line.strip()] + [
-        [],
-        [],
-    ]
-    owners = pd.Series([cell.strip() or None for cell in blocks]).ffill().tolist()
-    places = {(owner, name.strip()): n for n, (owner, name) in enumerate(zip(owners, names))}
+    lines = [line.split("|") for line in read_text(path).split("\n") if line.strip()]
+    lines += [[], []]  # it may lack even its two lines of headings
+    block_cells, names, *rows = lines
+    blocks = pd.Series([cell.strip() or None for cell in block_cells]).ffill().tolist()
+    places = {(block, name.strip()): n for n, (block, name) in enumerate(zip(blocks, names))}
     whole = [row for row in rows if len(row) >= len(names) - 1 > 0]
     moments = _moments([row[0] for row in whole])
-    candidates = [owner for owner, name in places if name == _FIELDS["bis"]]
+    candidates = [block for block, name in places if name == _FIELDS["bis"]]
     if not candidates or moments.isna().all():
-        raise InputError(
-            f"{path.name} has no column {_FIELDS['bis']} with times. Copy it again, or move it away to read "
-            "the EEG alone."
-        )
+        raise InputError(f"it has no column {_FIELDS['bis']} with times.")
 
-    def column(owner: str, name: str) -> np.ndarray:
-        cells = [row[at] if (at := places.get((owner, name), len(row))) < len(row) else "" for row in whole]
+    def column(block: str, name: str) -> np.ndarray:
+        place = places.get((block, name))
+        cells = ["" if place is None else cell_at(row, place) for row in whole]
         return pd.to_numeric(pd.Series(cells).str.strip(), errors="coerce").to_numpy(float)[moments.notna()]
 
     # The combined block comes last. Where it is empty, a channel's own stands in.
-    owner = next(
-        (one for one in candidates[::-1] if (column(one, _FIELDS["bis"]) >= 0).any()), candidates[-1]
-    )
+    filled = [block for block in candidates if (column(block, _FIELDS["bis"]) >= 0).any()]
+    block = (filled or candidates)[-1]
     start = start or moments.dropna()[0].to_pydatetime()
     time_s = (moments.dropna() - start).total_seconds().to_numpy()
-    return (
-        {kind: monitor_track(time_s, column(owner, name), kind) for kind, name in _FIELDS.items()},
-        start,
-        owner,
-    )
+    tracks = {kind: monitor_track(time_s, column(block, name), kind) for kind, name in _FIELDS.items()}
+    return tracks, start, block
 
 
-def read_bis(path: Path) -> Source:
+def _start(path: Path) -> datetime | None:
+    if not (timed := beside(path, ".t_a")):
+        return None
+    with suppress(InputError):
+        if (moment := _moments([read_text(timed)[:30]])).notna().all():
+            return moment[0].to_pydatetime()
+    notify(f"{timed.name} holds no time, and is not used.")
+    return None
+
+
+def _add_trend(source: Source, path: Path) -> None:
+    """Add the BIS and SQI of the .spa file. Without a usable one there is only a notice, as the EEG is whole."""
+    if not (trend := beside(path, ".spa")):
+        notify(f"there is no {path.stem}.spa beside it, so it has no BIS track.")
+        return
+    origin = ".t_a" if source.start else "its own first row"
+    try:
+        source.tracks, source.start, block = _trend(trend, source.start)
+    except InputError as error:
+        notify(f"it has no BIS track, as {trend.name} cannot be used: {error}")
+    else:
+        source.assumed.append(f"the screen showed the block {block} of .spa, whose times count from {origin}")
+
+
+def read_bis(path: Path, asked: Asked) -> Source:
     n_chans = int(path.suffix[2])
     with path.open("rb") as file:
         if file.read(8).startswith(_OTHER_FILES):  # it has no header by which to know it
@@ -103,22 +124,13 @@ def read_bis(path: Path) -> Source:
         notify("it is cut short within a sample; the whole ones are read.")
 
     def read(picks: list[int], start: int, stop: int) -> np.ndarray:
-        counts = (
-            np.fromfile(path, "<i2", n_chans * (stop - start), offset=2 * n_chans * start)
-            .reshape(-1, n_chans)
-            .T[picks]
-        )
+        stored = np.fromfile(path, "<i2", n_chans * (stop - start), offset=2 * n_chans * start)
+        counts = stored.reshape(-1, n_chans).T[picks]
         return (counts - offsets[picks, None]) * gains[picks, None]
 
     source = Source(
         [Channel(f"EEG{n + 1}", "uV", sfreq, n_times) for n in range(n_chans)], read, assumed=[scale]
     )
-    if (timed := beside(path, ".t_a")) and (moment := _moments([read_text(timed)[:30]])).notna().all():
-        source.start = moment[0].to_pydatetime()
-    if trend := beside(path, ".spa"):
-        origin = ".t_a" if source.start else "its own first row"
-        source.tracks, source.start, block = _trend(trend, source.start)
-        source.assumed.append(f"the screen showed the block {block} of .spa, whose times count from {origin}")
-    else:
-        notify(f"there is no {path.stem}.spa beside it, so it has no BIS track.")
+    source.start = _start(path)
+    _add_trend(source, path)
     return source

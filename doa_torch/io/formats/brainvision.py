@@ -7,6 +7,7 @@ from doa_torch.errors import InputError, notify
 from doa_torch.io import limits
 from doa_torch.io.formats.companions import require_own
 from doa_torch.io.formats.text import read_text
+from doa_torch.io.grid import cell_at
 
 _ASSUMED = {  # by MNE, whatever the header says
     "UseBigEndianOrder": "NO",
@@ -27,15 +28,22 @@ def _fields(path: Path) -> dict[str, str]:
     return {key.lower(): value.strip() for key, value in reversed(found)}
 
 
+def _count(fields: dict[str, str], key: str) -> int:
+    text = fields.get(key, "")
+    return int(text) if text.isdigit() else 0
+
+
 def check_header(path: Path) -> None:
+    """Refuse a header that MNE would misread, or that does not fit its samples."""
     fields = _fields(path)
-    n_chans, n_stated = (
-        int(text) if (text := fields.get(key, "")).isdigit() else 0
-        for key in ("numberofchannels", "datapoints")
-    )
+    n_chans = _count(fields, "numberofchannels")
+    n_stated = _count(fields, "datapoints")
     limits.require_channels(n_chans)
     is_binary = fields.get("dataformat", "BINARY").upper() == "BINARY"
-    for key, usual in (_ASSUMED | {"BinaryFormat": " ".join(_WIDTHS)} if is_binary else _ASSUMED).items():
+    readable = dict(_ASSUMED)
+    if is_binary:
+        readable["BinaryFormat"] = " ".join(_WIDTHS)
+    for key, usual in readable.items():
         if (value := fields.get(key.lower())) and value.upper() not in usual.split():
             raise InputError(
                 f"its header says {key}={value}, which cannot be read. Export it again with "
@@ -64,9 +72,9 @@ def check_header(path: Path) -> None:
 
 
 def unknown_units(path: Path) -> dict[int, str]:
-    """Of the channels that MNE leaves unscaled, by their numbers."""
+    """The units of the channels that MNE leaves unscaled, by the channels' numbers."""
     described = {
-        key: [*value.split(","), "", "", ""][3]
+        key: cell_at(value.split(","), 3)
         for key, value in _fields(path).items()
         if re.fullmatch(r"ch\d+", key)
     }

@@ -7,7 +7,7 @@ the header and the records' times, which is nearly all of the format. The patien
 import re
 from collections.abc import Sequence
 from contextlib import suppress
-from datetime import datetime
+from datetime import date, datetime
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +16,7 @@ import numpy as np
 
 from doa_torch.errors import InputError, notify
 from doa_torch.io import limits
-from doa_torch.io.formats.source import Channel, Source
+from doa_torch.io.formats.source import Asked, Channel, Source
 from doa_torch.io.formats.text import decode_label
 from doa_torch.io.recording import Annotation
 from doa_torch.io.times import NO_DATE
@@ -25,9 +25,10 @@ _FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8)
 _TIMED_TEXTS = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\x00]*)")
 _UNENDED_STAMP = re.compile(rb"\x14\x14(?=[+-]\d+\.?\d*[\x14\x15][^\x00])")  # some writers omit the zero byte
 _BYTES_AT_ONCE = 2**22
+_ANONYMISED = date(1985, 1, 1)
 
 
-class _Signal(NamedTuple):
+class _EdfSignal(NamedTuple):
     label: str
     unit: str
     gain: float
@@ -46,9 +47,10 @@ def _number(field: bytes, meaning: str) -> float:
     return value
 
 
-def _signals(block: bytes, n_signals: int) -> list[_Signal]:
+def _signals(block: bytes, n_signals: int) -> list[_EdfSignal]:
     edges = np.cumsum((0, *_FIELD_WIDTHS)) * n_signals
-    signals, start = [], 0
+    signals = []
+    start = 0
     for number in range(n_signals):
         label, _, unit, *ranges, _, samples = (
             block[edge + number * width :][:width] for edge, width in zip(edges, _FIELD_WIDTHS)
@@ -62,7 +64,7 @@ def _signals(block: bytes, n_signals: int) -> list[_Signal]:
             offset = low - gain * digital_low
         except (InputError, ZeroDivisionError):  # matters only if this channel is wanted
             gain = offset = np.nan
-        signals.append(_Signal(decode_label(label), decode_label(unit), gain, offset, start, size))
+        signals.append(_EdfSignal(decode_label(label), decode_label(unit), gain, offset, start, size))
         start += size
     return signals
 
@@ -72,9 +74,11 @@ def _start(header: bytes) -> datetime | None:
         day, month, year, hour, minute, second = (
             int(header[at : at + 2]) for at in (168, 171, 174, 176, 179, 182)
         )
-        start = datetime(year + (1900 if year >= 85 else 2000), month, day, hour, minute, second)
-        # That date stands for an anonymised one.
-        return datetime.combine(NO_DATE, start.time()) if (day, month, year) == (1, 1, 85) else start
+        year += 1900 if year >= 85 else 2000
+        start = datetime(year, month, day, hour, minute, second)
+        if start.date() == _ANONYMISED:
+            return datetime.combine(NO_DATE, start.time())
+        return start
     return None
 
 
@@ -108,7 +112,7 @@ class _Records:
         limits.require_duration(self.count * self.duration_s)
         self.onsets = np.arange(self.count) * self.duration_s
         self.annotations = self._read_annotations(
-            header[192:197] in (b"EDF+D", b"BDF+D"), self.count != promised
+            must_be_timed=header[192:197] in (b"EDF+D", b"BDF+D"), must_be_stamped=self.count != promised
         )
 
     def _data_offset(self, field: bytes, usual: int) -> int:
@@ -137,17 +141,13 @@ class _Records:
         if not count:
             raise InputError("it ends before its first whole record. Copy or export the file again.")
         # A file that was cut off would hardly hold its promised records at some other length.
-        resized = (
-            promised > 1
-            and n_stored % (promised * self.width) == 0
-            and (rest or (2 * count == 3 * promised and self.width == 2))
-        )
+        fits_other_length = promised > 1 and n_stored % (promised * self.width) == 0
+        has_wider_samples = 2 * count == 3 * promised and self.width == 2
         # With few records it often would, by chance.
-        if (
-            resized
-            and (count >= promised or (count < promised - 1 and promised > 12))
-            and (rest or promised > 6)
-        ):
+        is_no_chance = (count >= promised or (count < promised - 1 and promised > 12)) and (
+            rest or promised > 6
+        )
+        if fits_other_length and (rest or has_wider_samples) and is_no_chance:
             raise InputError(
                 f"its header gives {promised} records of {self.n_bytes} bytes, but its size fits records of "
                 f"{n_stored // promised}. "
@@ -163,11 +163,15 @@ class _Records:
             stop - first, -1
         )
 
-    def _read_annotations(self, must_be_timed: bool, must_be_stamped: bool) -> list[Annotation]:
+    def _read_texts(self) -> tuple[np.ndarray, list[tuple[float, float, bytes]]]:
+        """Each record's time stamp or NaN, and the onset, length and text of each annotation."""
         tracks = [signal for signal in self.signals if signal.label.lower().endswith("df annotations")]
-        stamps, found = np.full(self.count, np.nan), []
+        stamps = np.full(self.count, np.nan)
+        found: list[tuple[float, float, bytes]] = []
+        if not tracks:
+            return stamps, found
         with self.path.open("rb", buffering=0) as file:
-            for record in range(self.count if tracks else 0):
+            for record in range(self.count):
                 for track in tracks:
                     file.seek(self.data_offset + record * self.n_bytes + track.start * self.width)
                     entries = _TIMED_TEXTS.findall(
@@ -177,13 +181,14 @@ class _Records:
                         stamps[record] = float(entries[0][0])
                     for onset, length, texts in entries:
                         found += [(float(onset), float(length or 0), t) for t in texts.split(b"\x14") if t]
+        return stamps, found
+
+    def _read_annotations(self, must_be_timed: bool, must_be_stamped: bool) -> list[Annotation]:
+        """The annotations. Where the records' stamps show gaps, `onsets` gains them too."""
+        stamps, found = self._read_texts()
         origin = float(np.nan_to_num(stamps[0]))
-        if (
-            self.count > 3
-            and np.isfinite(stamps[0])
-            and np.isnan(stamps[1:]).mean() > 0.5
-            and must_be_stamped
-        ):
+        loses_its_stamps = self.count > 3 and np.isfinite(stamps[0]) and np.isnan(stamps[1:]).mean() > 0.5
+        if loses_its_stamps and must_be_stamped:
             raise InputError(
                 "its records do not lie where its header puts them, as their time stamps show. Export it again."
             )
@@ -210,7 +215,8 @@ class _Records:
         edges = np.unique([*range(first, last, max(1, _BYTES_AT_ONCE // self.n_bytes)), *after_gaps, last])
         for begin, end in pairwise(edges):
             block = self._load(begin, end)
-            low, high = max(start, starts[begin]), min(stop, starts[end - 1] + size)
+            low = max(start, starts[begin])
+            high = min(stop, starts[end - 1] + size)
             for row, signal in zip(output, signals):
                 if np.isnan(signal.gain):
                     raise InputError(
@@ -233,14 +239,20 @@ class _Records:
         )
 
 
-def read_edf(path: Path) -> Source:
+def read_edf(path: Path, asked: Asked) -> Source:
     records = _Records(path)
     limits.require_duration(records.onsets[-1])
     lengths = {
         size: int(records.starts(size)[-1]) + size for size in {signal.size for signal in records.signals}
     }
     channels = [
-        Channel(s.label, s.unit, round(s.size / records.duration_s, 6), lengths[s.size], s.size > 0)
-        for s in records.signals
+        Channel(
+            signal.label,
+            signal.unit,
+            round(signal.size / records.duration_s, 6),
+            lengths[signal.size],
+            signal.size > 0,
+        )
+        for signal in records.signals
     ]
     return Source(channels, records.read, annotations=records.annotations, start=records.start)

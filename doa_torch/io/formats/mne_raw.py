@@ -5,7 +5,7 @@ import tempfile
 import warnings
 import weakref
 from collections.abc import Sequence
-from datetime import timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -16,25 +16,42 @@ from doa_torch.errors import InputError, notify
 from doa_torch.io import limits
 from doa_torch.io.formats import brainvision
 from doa_torch.io.formats.companions import require_own
-from doa_torch.io.formats.source import Channel, Source
+from doa_torch.io.formats.source import Asked, Channel, Source
 from doa_torch.io.recording import Annotation
 from doa_torch.io.units import parse_unit
+
+_VALUES_AT_ONCE = 2**21
+
+
+def _start(raw: Any) -> datetime | None:
+    """MNE calls every start UTC. It truly is only where the file also tells its offset from that."""
+    if not raw.info["meas_date"]:
+        return None
+    start = raw.info["meas_date"] + timedelta(seconds=raw.first_time)
+    try:
+        return start.astimezone(datetime.strptime(raw.info.get("utc_offset") or "", "%z").tzinfo)
+    except ValueError:
+        return start.replace(tzinfo=None)
+
+
+def _channels(raw: Any, stated_units: dict[int, str]) -> list[Channel]:
+    kinds = raw.get_channel_types()
+    channels = []
+    for number, (label, kind) in enumerate(zip(raw.ch_names, kinds)):
+        if number in stated_units:
+            unit = stated_units[number]
+            is_eeg = bool(parse_unit(unit)) or "eeg" not in kinds
+        else:
+            unit = "V" if kind in ("eeg", "eog", "ecg", "emg") else ""
+            is_eeg = kind == "eeg"
+        channels.append(Channel(label, unit, raw.info["sfreq"], int(raw.n_times), is_eeg))
+    return channels
 
 
 def from_raw(raw: Any, stated_units: dict[int, str] | None = None) -> Source:
     """`stated_units` holds the channels that MNE left unscaled because it did not know their unit."""
-    sfreq, offset, n_times = raw.info["sfreq"], raw.first_time, int(raw.n_times)
-    unitless = "eeg" not in raw.get_channel_types()
-    channels = [
-        Channel(
-            label, stated_units[number], sfreq, n_times, bool(parse_unit(stated_units[number])) or unitless
-        )
-        if stated_units and number in stated_units
-        else Channel(
-            label, "V" if kind in ("eeg", "eog", "ecg", "emg") else "", sfreq, n_times, kind == "eeg"
-        )
-        for number, (label, kind) in enumerate(zip(raw.ch_names, raw.get_channel_types()))
-    ]
+    offset = raw.first_time
+    channels = _channels(raw, stated_units or {})
     annotations = [
         Annotation(float(onset - offset), float(duration), str(text))
         for onset, duration, text in zip(
@@ -43,37 +60,45 @@ def from_raw(raw: Any, stated_units: dict[int, str] | None = None) -> Source:
     ]
 
     def read(picks: Sequence[int], start: int, stop: int) -> np.ndarray:
-        return raw.get_data(list(picks), start, stop, verbose="error")
+        # MNE converts all channels of a stretch before it picks any.
+        size = max(1, _VALUES_AT_ONCE // len(channels))
+        if stop - start <= size:
+            return raw.get_data(list(picks), start, stop, verbose="error")
+        samples = np.empty((len(picks), stop - start))
+        for at in range(start, stop, size):
+            samples[:, at - start : at - start + size] = read(picks, at, min(stop, at + size))
+        return samples
 
     source = Source(channels, read, annotations=annotations, bads=list(raw.info["bads"]))
     source.unit_origin = "to which MNE converts the file's own unit"
-    source.start = raw.info["meas_date"] and raw.info["meas_date"].replace(tzinfo=None) + timedelta(
-        seconds=offset
-    )
+    source.start = _start(raw)
     return source
 
 
-def _open(path: Path, **options: Any) -> Any:
+def _read_raw(path: Path) -> Any:
     """Some of MNE's readers insist on a lower-case extension. Those see the folder through links."""
     if path.suffix.islower() or path.name.endswith(".EEG"):  # Nihon Kohden's are upper-case
-        return mne.io.read_raw(path, verbose="error", **options)
+        return mne.io.read_raw(path, verbose="error")
     links = tempfile.TemporaryDirectory()
     for sibling in path.resolve().parent.iterdir():
         for name in {sibling.name, sibling.stem + sibling.suffix.lower(), sibling.name.lower()}:
             if not (Path(links.name) / name).exists():
                 (Path(links.name) / name).symlink_to(sibling)
-    name = path.name.lower() if path.name.lower().endswith(".gz") else path.stem + path.suffix.lower()
-    raw = mne.io.read_raw(Path(links.name) / name, verbose="error", **options)
+    if path.name.lower().endswith(".gz"):
+        name = path.name.lower()
+    else:
+        name = path.stem + path.suffix.lower()
+    raw = mne.io.read_raw(Path(links.name) / name, verbose="error")
     weakref.finalize(raw, links.cleanup)
     return raw
 
 
 def _opened(path: Path) -> Any:
-    """MNE's errors for a sound file, in words that say so."""
+    """The file as MNE reads it. Where MNE refuses a sound file, the error says what to do."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return _open(path)
+            return _read_raw(path)
     except Exception as error:
         needed = re.search(
             r"(?:module|package) (?:named )?'?([A-Za-z_][\w-]*)'?", str(error).replace("is needed", "")
@@ -102,7 +127,7 @@ def _require_whole(raw: Any, path: Path) -> None:
             )
 
 
-def read_with_mne(path: Path) -> Source:
+def read_with_mne(path: Path, asked: Asked) -> Source:
     suffix = path.suffix.lower()
     if suffix == ".vhdr":
         brainvision.check_header(path)
@@ -115,7 +140,9 @@ def read_with_mne(path: Path) -> Source:
     _require_whole(raw, path)
     source = from_raw(raw, brainvision.unknown_units(path) if suffix == ".vhdr" else None)
     breaks = [
-        a for a in source.annotations if a.onset_s > 0 and a.text.startswith(("New Segment", "boundary"))
+        note
+        for note in source.annotations
+        if note.onset_s > 0 and note.text.startswith(("New Segment", "boundary"))
     ]
     if breaks:
         notify(

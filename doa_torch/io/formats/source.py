@@ -1,17 +1,25 @@
 """What a reader finds in a file, before channels, rate and unit are settled."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
 
-from doa_torch.io.clock import Reader
+from doa_torch.io.clock import ReadSamples
+from doa_torch.io.drift import Drift
 from doa_torch.io.formats.text import parse_number
 from doa_torch.io.recording import Annotation, Track
 
 _PIECE = 2**18
+
+
+class Asked(NamedTuple):
+    """What the user says of a file that a reader may need."""
+
+    sfreq: float | None = None
+    variable: str | None = None
 
 
 class Channel(NamedTuple):
@@ -25,7 +33,7 @@ class Channel(NamedTuple):
 @dataclass
 class Source:
     channels: list[Channel]
-    read: Reader
+    read: ReadSamples
     """(channel numbers, start, stop) -> a new array, in each channel's unit. The channels share one rate."""
     sfreq_origin: str = "the file's header"
     annotations: list[Annotation] = field(default_factory=list)
@@ -35,6 +43,7 @@ class Source:
     start: datetime | None = None  # by the clock on the wall
     left_out: dict[str, str] = field(default_factory=dict)  # columns that are no channels, with what they are
     assumed: list[str] = field(default_factory=list)  # where the format's scale or layout is in doubt
+    drift: Drift | None = None  # of its time stamps from its samples
 
 
 def described_channel(
@@ -48,36 +57,59 @@ def described_channel(
     return channel, parse_number(described.get("scaling_factor", "")) or 1.0
 
 
-def array_reader(signal: np.ndarray) -> Reader:
+def array_reader(signal: np.ndarray) -> ReadSamples:
     return lambda picks, start, stop: signal[list(picks), start:stop]
 
 
-def track_kind(label: str) -> str | None:
-    """'bis' or 'sqi' if `label` names such a track."""
-    name = label.rpartition("/")[2].strip().lower()
-    return name if name in ("bis", "sqi") else None
+def track_labels(labels: Iterable[str]) -> dict[str, str]:
+    """Which of these labels are the tracks 'bis' and 'sqi'.
+
+    A label may be device/track. Other monitors have an SQI too, so it counts only from the device that gives BIS.
+    """
+    by_device: dict[str, dict[str, str]] = {}
+    for label in labels:
+        device, _, name = label.lower().rpartition("/")
+        if name.strip() in ("bis", "sqi"):
+            by_device.setdefault(device, {})[name.strip()] = label
+    unnamed = by_device.get("", {})
+    monitors = [device for device, tracks in by_device.items() if "bis" in tracks or "bis" in device]
+    if not monitors:
+        return unnamed
+    chosen = max(monitors, key=lambda device: ("bis" in by_device[device], "bis" in device))
+    if chosen:
+        return unnamed | by_device[chosen]
+    return by_device.get("bis", {}) | unnamed
+
+
+def _first_of_each_second(time_s: np.ndarray) -> np.ndarray:
+    return np.unique(np.ceil(time_s - 1e-6), return_index=True)[1]
 
 
 def monitor_track(time_s: np.ndarray, values: np.ndarray, kind: str = "bis") -> Track:
-    """Monitors write -1 or a huge number for no reading, and a BIS of 0 before their first.
+    """A monitor's numbers as a track, with at most one value a second, and NaN for no reading.
 
-    Values held at the EEG's rate are thinned to 1 Hz.
+    Monitors write -1 or a huge number for no reading, and a BIS of 0 before their first.
     """
     shown = np.isfinite(values)
-    time_s, values = time_s[shown], values[shown].astype(np.float64)
-    first = np.unique(np.ceil(time_s - 1e-6), return_index=True)[1]
+    time_s = time_s[shown]
+    values = values[shown].astype(np.float64)
+    first = _first_of_each_second(time_s)
     valid = (values >= 0) & (values <= 100)
-    valid &= np.logical_or.accumulate(valid & (values > 0)) | (kind != "bis")
+    if kind == "bis":
+        valid &= np.logical_or.accumulate(valid & (values > 0))
     return Track(time_s[first], np.where(valid, values, np.nan)[first])
 
 
 def channel_track(source: Source, number: int, kind: str, sfreq: float) -> Track:
     """A channel that holds a monitor's numbers."""
-    times, values, n_times = [], [], source.channels[number].n_times
+    times = []
+    values = []
+    n_times = source.channels[number].n_times
     for start in range(0, n_times, _PIECE):
-        own = source.read([number], start, min(n_times, start + _PIECE))[0]
-        time_s = (start + (shown := np.flatnonzero(np.isfinite(own)))) / sfreq
-        first = np.unique(np.ceil(time_s - 1e-6), return_index=True)[1]
+        piece = source.read([number], start, min(n_times, start + _PIECE))[0]
+        shown = np.flatnonzero(np.isfinite(piece))
+        time_s = (start + shown) / sfreq
+        first = _first_of_each_second(time_s)
         times.append(time_s[first])
-        values.append(own[shown[first]].astype(float).round(1))
+        values.append(piece[shown[first]].astype(float).round(1))
     return monitor_track(np.concatenate(times), np.concatenate(values), kind)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from doa_torch.io.electrodes import sites_of
-from doa_torch.io.formats.table_layout import CLOCK, Layout
+from doa_torch.io.formats.table_layout import CLOCK, TextLayout
 from doa_torch.io.formats.table_rows import Block, holds_numbers, numbers
 from doa_torch.io.formats.time_columns import (
     counts_rows,
@@ -23,7 +23,7 @@ _MIN_PACKET = 4
 
 @dataclass
 class Columns:
-    """By their numbers."""
+    """The numbers of a table's columns, by what they are for."""
 
     signals: list[int] = field(default_factory=list)
     markers: list[int] = field(default_factory=list)
@@ -34,39 +34,48 @@ class Columns:
     left_out: dict[str, str] = field(default_factory=dict)
 
 
-def columns_of(block: Block, layout: Layout) -> Columns:
-    found, width = Columns(), len(layout.names)
+def _enter(block: Block, number: int, layout: TextLayout, found: Columns) -> str:
+    """Enter a column in `found`. Returns why it is left out, where the user is to be told."""
+    name = layout.names[number]
+    column = block.cells[number]
+    width = len(layout.names)
+    if _MARKER.search(name):
+        found.markers.append(number)
+        return "markers"
+    values = numbers(block, number, layout) if holds_numbers(column) else None
+    if _CHANNEL.fullmatch(name) and width > _MIN_PACKET and column.nunique() <= 8:
+        found.channel = number
+        return ""
+    first = next(iter(column.dropna().astype(str).str.strip()), "")
+    if values is None:
+        if not CLOCK.fullmatch(first):
+            return "text"
+        if found.time is None:
+            found.time = number
+            found.is_clock = True
+        return "a clock"
+    if not name and not first:
+        return ""
+    known = values[np.isfinite(values)]
+    is_unnamed = not name and width > 1 and len(known) > 1
+    is_leading = is_unnamed and number < 2
+    if is_counter_name(name) or (is_leading and counts_rows(known)):
+        if found.counter is None and counts_rows(known):
+            found.counter = number
+        return "a counter"
+    if is_time_name(name) or (is_leading and is_clock_like(known)) or (is_unnamed and unix_unit(known)):
+        if found.time is None:
+            found.time = number
+        return "a clock"
+    found.signals.append(number)
+    return ""
+
+
+def columns_of(block: Block, layout: TextLayout) -> Columns:
+    found = Columns()
     for number, name in enumerate(layout.names):
-        column, shown = block.cells[number], name or f"column {number + 1}"
-        first = next(iter(column.dropna().astype(str).str.strip()), "")
-        if _MARKER.search(name):
-            found.markers.append(number)
-            found.left_out[shown] = "markers"
-            continue
-        values = numbers(block, number, layout) if holds_numbers(column) else None
-        known = values[np.isfinite(values)] if values is not None else np.zeros(0)
-        unnamed = not name and width > 1 and len(known) > 1
-        if _CHANNEL.fullmatch(name) and width > _MIN_PACKET and column.nunique() <= 8:
-            found.channel = number
-        elif values is None and not CLOCK.fullmatch(first):
-            found.left_out[shown] = "text"
-        elif not name and not first:
-            continue
-        elif values is not None and (
-            is_counter_name(name) or (unnamed and number < 2 and counts_rows(known))
-        ):
-            found.counter = number if found.counter is None and counts_rows(known) else found.counter
-            found.left_out[shown] = "a counter"
-        elif (
-            values is None
-            or is_time_name(name)
-            or (unnamed and ((number < 2 and is_clock_like(known)) or unix_unit(known)))
-        ):
-            if found.time is None:
-                found.time, found.is_clock = number, values is None
-            found.left_out[shown] = "a clock"
-        else:
-            found.signals.append(number)
+        if reason := _enter(block, number, layout, found):
+            found.left_out[name or f"column {number + 1}"] = reason
     return found
 
 

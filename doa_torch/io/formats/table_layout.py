@@ -6,13 +6,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from doa_torch.errors import InputError, notify
-from doa_torch.io.formats.text import MISSING, SEPARATORS, narrow, parse_number, split_line
+from doa_torch.io.formats.text import MISSING, SEPARATORS, last_mark, narrow, parse_number, split_line
+from doa_torch.io.grid import cell_at
 from doa_torch.io.units import parse_unit
 
 COMMENT_MARKS = ("#", "%", "//")
-CLOCK = re.compile(
-    r"(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}[ T]+)?(\d{1,2}:)?\d{1,2}:\d\d([.,]\d+)? ?(Z|[AP]M|[+-]\d\d:?\d\d)?"
-)
+_DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|(?:\d\d?[-. ]+[^\W\d]{3,9}\.?|[^\W\d]{3,9} \d\d?,?)[- ]\d{2,4}"
+CLOCK = re.compile(rf"(?:(?:{_DATE})[ T]+)?(\d\d?:)?\d\d?:\d\d([.,]\d+)? ?(Z|[AP]M|[+-]\d\d:?\d\d)?")
 _BROKEN_CELL = r"#[A-Z/0]+[!?]"  # such as #DIV/0!
 LINES_TO_STUDY = 600
 RATE = re.compile(
@@ -24,7 +24,7 @@ RATE = re.compile(
 _STATEMENT = re.compile(r":\s+\d|=\s*\d|:\d\d|^[\d.,]+\s*k?Hz$")
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     separator: str
     decimal: str
     first_line: int  # of the numbers
@@ -34,6 +34,7 @@ class Layout(NamedTuple):
     rewrite: Callable[[str], str] | None = None  # brings a known program's lines into this layout
     start: str = ""
     assumed: str = ""
+    sfreq: float | None = None  # that of the device, where the layout is known as its own
 
 
 def is_comment(line: str) -> bool:
@@ -89,7 +90,7 @@ def _has_decimal_commas(lines: list[str], rows: list[list[str]]) -> bool:
 
 def _decimal(cells: list[str]) -> str:
     numbers = [cell for cell in cells if ("," in cell or "." in cell) and parse_number(cell) is not None]
-    marks = Counter("," if cell.rfind(",") > cell.rfind(".") else "." for cell in numbers)
+    marks = Counter(map(last_mark, numbers))
     return "," if marks[","] > marks["."] else "."
 
 
@@ -111,72 +112,90 @@ def _has_only_dashes(row: list[str]) -> bool:
     return any(row) and set(row) <= {"-", "--", ""}
 
 
-def find_layout(lines: list[str]) -> Layout:
-    separator = _separator(lines)
-    rows = [[] if is_comment(line) else split_line(line, separator) for line in lines]
-    filled = [number for number, cells in enumerate(rows) if any(cells)]
-    data = [number for number in filled if is_data(rows[number])]
-    if not data:
-        raise InputError("it holds no table of numbers. EEG needs one row for each sample.")
-    width = Counter(len(rows[number]) for number in data).most_common(1)[0][0]
-    numeric = {
-        c for c in range(width) if sum(is_value([*rows[n], *[""] * width][c]) for n in data) > len(data) / 2
-    }
+def _padded(cells: list[str], width: int) -> list[str]:
+    return [cell_at(cells, place) for place in range(width)]
 
-    def fits(cells: list[str]) -> bool:  # unlike a line such as "Rate;250" above the table
-        clean = all(is_value(cell) or cell.lower() in MISSING for c, cell in enumerate(cells) if c in numeric)
-        return clean and len(cells) >= min(width, max(numeric, default=0) + 1)
 
-    first = next((number for number in data if fits(rows[number])), data[0])
+class _Head:
+    """A table's first lines, cut into cells."""
 
-    def is_broken_sample(number: int) -> bool:
-        under_a_header = (
-            number and len(rows[number - 1]) == width and not any(map(is_value, rows[number - 1]))
-        )
-        mistyped = (
-            is_data(rows[number]) and all(re.search(r"\d", rows[number][c]) for c in numeric)
-            if len(rows[number]) == width
-            else False
-        )
-        return len(rows[number]) == width > 1 and bool(
-            re.search(_BROKEN_CELL, lines[number]) or (under_a_header and mistyped)
-        )
+    def __init__(self, lines: list[str]) -> None:
+        self.lines = lines
+        self.separator = _separator(lines)
+        self.rows = [[] if is_comment(line) else split_line(line, self.separator) for line in lines]
+        self.data_rows = {number: cells for number, cells in enumerate(self.rows) if is_data(cells)}
+        if not self.data_rows:
+            raise InputError("it holds no table of numbers. EEG needs one row for each sample.")
+        self.width = Counter(map(len, self.data_rows.values())).most_common(1)[0][0]
+        self.numeric = {place for place in range(self.width) if self._is_numeric(place)}
 
-    while first and is_broken_sample(first - 1):
-        first -= 1
-    while first and any(rows[first - 1]) and all(cell.lower() in MISSING for cell in rows[first - 1]):
-        first -= 1  # the recording starts with a gap
-    if first and width > 1 and _has_only_dashes(rows[first]) and is_data(rows[first + 1]):
-        first += 1  # a row of no units
+    def _is_numeric(self, place: int) -> bool:
+        n_values = sum(is_value(cell_at(cells, place)) for cells in self.data_rows.values())
+        return n_values > len(self.data_rows) / 2
 
-    above = [
-        split_line(line.lstrip("#%/ "), separator)
-        for line in lines[:first]
-        if line.strip(f'#%/ "{separator}')
-    ]
-    above = [cells for cells in above if any(cells)]
-    units = [""] * width
-    if len(above) > 1 and _is_row_of_units(above[-1], width):
-        units = above.pop()
-    headers = [
-        cells
-        for cells in above[-3:]
-        if abs(len(cells) - width) <= 1 and sum(map(bool, cells)) >= len(numeric) - 1
-    ]
-    headers = [cells for cells in headers if len(cells) >= len(numeric) and _is_header(cells)]
-    names = [narrow(name) for name in headers[-1]] if headers else []
-    if above and not names and len(above[-1]) > 1 and _is_header(above[-1]):
-        notify(
-            f"the line {separator.join(above[-1])[:60]!r} does not fit its {width} columns, and is not used "
-            "as their names."
-        )
-    cells = [cell for number in data if number >= first for cell in rows[number]]
-    width = max(width, len(names))
-    return Layout(
-        separator,
-        _decimal(cells),
-        first,
-        [*names, *[""] * width][:width],
-        [*units, *[""] * width][:width],
-        "\n".join(lines[:first]),
+    def _fits(self, cells: list[str]) -> bool:
+        """Whether a row has its numbers where the others do, unlike a line such as "Rate;250" above the table."""
+        if len(cells) < min(self.width, max(self.numeric, default=0) + 1):
+            return False
+        numeric_cells = [cell for place, cell in enumerate(cells) if place in self.numeric]
+        return all(is_value(cell) or cell.lower() in MISSING for cell in numeric_cells)
+
+    def _is_broken_sample(self, number: int) -> bool:
+        """Whether a row that does not fit was meant as samples. It must then be refused, and not passed over."""
+        cells = self.rows[number]
+        if len(cells) != self.width or self.width <= 1:
+            return False
+        if re.search(_BROKEN_CELL, self.lines[number]):
+            return True
+        if not number:
+            return False
+        above = self.rows[number - 1]
+        is_under_header = len(above) == self.width and not any(map(is_value, above))
+        is_mistyped = is_data(cells) and all(re.search(r"\d", cells[place]) for place in self.numeric)
+        return is_under_header and is_mistyped
+
+    def first_sample_line(self) -> int:
+        rows = self.rows
+        fitting = [number for number, cells in self.data_rows.items() if self._fits(cells)]
+        first = min(fitting or self.data_rows)
+        while first and self._is_broken_sample(first - 1):
+            first -= 1
+        while first and any(rows[first - 1]) and all(cell.lower() in MISSING for cell in rows[first - 1]):
+            first -= 1  # the recording starts with a gap
+        if first and self.width > 1 and _has_only_dashes(rows[first]) and is_data(rows[first + 1]):
+            first += 1  # a row of no units
+        return first
+
+    def _could_name_columns(self, cells: list[str]) -> bool:
+        is_wide_enough = len(cells) >= len(self.numeric) and sum(map(bool, cells)) >= len(self.numeric) - 1
+        return abs(len(cells) - self.width) <= 1 and is_wide_enough and _is_header(cells)
+
+    def names_and_units(self, first_line: int) -> tuple[list[str], list[str]]:
+        """From the lines above `first_line`. Each is empty if no line gives it."""
+        lines = [line for line in self.lines[:first_line] if line.strip(f'#%/ "{self.separator}')]
+        above = [split_line(line.lstrip("#%/ "), self.separator) for line in lines]
+        above = [cells for cells in above if any(cells)]
+        units = []
+        if len(above) > 1 and _is_row_of_units(above[-1], self.width):
+            units = above.pop()
+        if headers := list(filter(self._could_name_columns, above[-3:])):
+            return [narrow(name) for name in headers[-1]], units
+        if above and len(above[-1]) > 1 and _is_header(above[-1]):
+            notify(
+                f"the line {self.separator.join(above[-1])[:60]!r} does not fit its {self.width} columns, and is "
+                "not used as their names."
+            )
+        return [], units
+
+
+def find_layout(lines: list[str]) -> TextLayout:
+    """The layout of a table that no known program wrote, from its first lines."""
+    head = _Head(lines)
+    first_line = head.first_sample_line()
+    names, units = head.names_and_units(first_line)
+    samples = [cell for number, cells in head.data_rows.items() if number >= first_line for cell in cells]
+    width = max(head.width, len(names))
+    preamble = "\n".join(lines[:first_line])
+    return TextLayout(
+        head.separator, _decimal(samples), first_line, _padded(names, width), _padded(units, width), preamble
     )

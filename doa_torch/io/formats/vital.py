@@ -1,90 +1,114 @@
 """VitalDB's .vital files."""
 
-import contextlib
-import gzip
-import io
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
 
 import numpy as np
 
-from doa_torch.errors import InputError, import_extra, notify
-from doa_torch.io import limits
-from doa_torch.io.formats.source import Channel, Source, monitor_track, track_kind
-from doa_torch.io.recording import Annotation
+from doa_torch.errors import InputError, notify
+from doa_torch.io.drift import Drift, drift_of
+from doa_torch.io.formats.source import Asked, Channel, Source, monitor_track, track_labels
+from doa_torch.io.formats.vital_stream import NUMBER, TEXT, WAVE, VitalFile, VitalTrack, read_tracks
+from doa_torch.io.losses import CATCH_UP_S, find_losses, sizes_of_losses
+from doa_torch.io.recording import Annotation, Track
 
-_WAVE, _NUMBER, _TEXT = 1, 2, 5
-_MAX_JITTER_S = 0.1  # packets carry the recording computer's clock, which is less steady than the device's
-
-
-def _check_stream(path: Path) -> None:
-    """The package would unpack without a limit, and stop silently where a file is cut."""
-    size = 0
-    try:
-        with gzip.open(path) as file:
-            if file.read(4) != b"VITA":
-                raise gzip.BadGzipFile
-            while block := file.read(2**24):
-                size += len(block)
-                limits.require_unpacked(size)
-    except gzip.BadGzipFile as error:
-        raise InputError("it is not a .vital file. Check that its extension matches its format.") from error
-    except EOFError:
-        notify("it is cut short; what it holds is read.")
+_LEAST_LOSS_S = 0.1  # packets carry the recording computer's clock, which is less steady than the device's
+_LARGEST_VALUE = 4e9  # larger floats stand for a gap
 
 
-def _packet_starts(packets: list[dict], origin: float, sfreq: float) -> list[int]:
-    starts, end = [], -np.inf
-    for packet in packets:
-        start = round((packet["dt"] - origin) * sfreq)
-        starts.append(int(end) if abs(start - end) <= _MAX_JITTER_S * sfreq else start)
-        end = starts[-1] + len(packet["val"])
-    return starts
+def _packet_starts(stamp_s: np.ndarray, sizes: np.ndarray, sfreq: float) -> np.ndarray:
+    counts = sizes.cumsum() - sizes
+    lateness = stamp_s * sfreq - counts
+    reach = max(16, round(CATCH_UP_S * sfreq / max(1, np.median(sizes))))
+    losses = find_losses(lateness, reach, _LEAST_LOSS_S * sfreq)
+    skipped = np.zeros(len(sizes))
+    skipped[0] = lateness[0]
+    skipped[losses] = sizes_of_losses(lateness, losses, reach)
+    return counts + np.rint(skipped.cumsum()).astype(np.int64)
 
 
-def read_vital(path: Path) -> Source:
-    vitaldb = import_extra("vitaldb", "vital", "Reading .vital files")
-    _check_stream(path)
-    # The package takes these 32-bit types for C's long, which has 8 bytes on Linux.
-    vitaldb.utils.FMT_TYPE_LEN.update({7: ("i", 4), 8: ("I", 4)})
-    file = vitaldb.VitalFile()
-    with contextlib.redirect_stdout(io.StringIO()):
-        if not file.load_vital(str(path.resolve())):
-            raise InputError("it is damaged or cut short. Copy or export the file again.")
-    tracks = {name: track for name, track in file.trks.items() if track.recs}
-    for track in tracks.values():
-        track.recs.sort(key=lambda packet: packet["dt"])
-    origin = min((track.recs[0]["dt"] for track in tracks.values()), default=0)
-    waves = {name: track for name, track in tracks.items() if track.type == _WAVE and track.srate > 0}
-    starts = [_packet_starts(track.recs, origin, track.srate) for track in waves.values()]
-    channels = [
-        Channel(name, track.unit, track.srate, start[-1] + len(track.recs[-1]["val"]), "eeg" in name.lower())
-        for (name, track), start in zip(waves.items(), starts)
-    ]
+class _Wave:
+    """A track's packets, each at its first sample."""
+
+    def __init__(self, track: VitalTrack, first_stamp: float) -> None:
+        records = track.records()
+        self.track = track
+        self.packets = [track.samples(payload) for _, payload in records]
+        self.stamp_s = np.array([stamp for stamp, _ in records]) - first_stamp
+        sizes = np.array([len(packet) for packet in self.packets])
+        self.starts = _packet_starts(self.stamp_s, sizes, track.sfreq)
+        self.stops = self.starts + sizes
+        self.channel = Channel(
+            track.name, track.unit, track.sfreq, int(self.stops[-1]), "eeg" in track.name.lower()
+        )
+
+    def drift(self) -> Drift | None:
+        return drift_of(self.stamp_s, self.starts / self.track.sfreq)
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        samples = np.full(stop - start, np.nan)
+        for number in np.flatnonzero((self.starts < stop) & (self.stops > start)).tolist():
+            first = self.starts[number]
+            low = max(first, start)
+            high = min(self.stops[number], stop)
+            samples[low - start : high - start] = self.packets[number][low - first : high - first]
+        if np.issubdtype(self.track.dtype, np.integer):  # of which one stands for a gap
+            bounds = np.iinfo(self.track.dtype)
+            samples[samples == (bounds.min or bounds.max)] = np.nan
+            samples = samples * self.track.gain + self.track.offset
+        samples[np.abs(samples) >= _LARGEST_VALUE] = np.nan
+        return samples
+
+
+def is_monitors_label(track: VitalTrack) -> bool:
+    """Whether it may hold BIS, its SQI, or the events that somebody marked."""
+    if track.kind == TEXT:
+        return track.name.endswith("EVENT")
+    return track.kind == NUMBER and track.name.lower().rpartition("/")[2].strip() in ("bis", "sqi")
+
+
+def _recording_times(stamps: np.ndarray, file: VitalFile, drift: Drift | None) -> np.ndarray:
+    stamp_s = stamps - file.first_stamp
+    return drift.place(stamp_s) if drift else stamp_s
+
+
+def number_track(file: VitalFile, name: str, drift: Drift | None) -> Track:
+    """A track of numbers, on the recording's clock."""
+    stamps, values = file.tracks[name].numbers()
+    return Track(_recording_times(stamps, file, drift), values)
+
+
+def vital_source(file: VitalFile) -> Source:
+    """The waves that were read from a file, with its BIS and its events."""
+    tracks = file.tracks.values()
+    waves = [_Wave(track, file.first_stamp) for track in tracks if track.kind == WAVE and track.sfreq > 0]
 
     def read(picks: Sequence[int], start: int, stop: int) -> np.ndarray:
-        output = np.full((len(picks), stop - start), np.nan)
-        for row, pick in zip(output, picks):
-            track = waves[channels[pick].label]
-            for at, packet in zip(starts[pick], track.recs):
-                low, high = max(at, start), min(at + len(packet["val"]), stop)
-                if low < high:
-                    row[low - start : high - start] = packet["val"][low - at : high - at]
-            if track.fmt > 2:  # integers, of which one stands for a gap
-                bounds = np.iinfo(track.recs[0]["val"].dtype)
-                row[:] = np.where(row == (bounds.min or bounds.max), np.nan, row * track.gain + track.offset)
-        return np.where(np.abs(output) < 4e9, output, np.nan)
+        return np.stack([waves[pick].read(start, stop) for pick in picks])
 
-    source = Source(
-        channels, read, start=datetime(1970, 1, 1) + timedelta(seconds=origin, minutes=-file.dgmt)
+    source = Source([wave.channel for wave in waves], read)
+    source.start = datetime(1970, 1, 1) + timedelta(
+        seconds=file.first_stamp, minutes=-file.minutes_behind_utc
     )
-    for name, track in tracks.items():
-        if track.type == _NUMBER and (kind := track_kind(name)):
-            times, values = np.array([(packet["dt"] - origin, packet["val"]) for packet in track.recs]).T
-            source.tracks[kind] = monitor_track(times, values, kind)
-        elif track.type == _TEXT and name.endswith("EVENT"):
+    source.drift = next(filter(None, (wave.drift() for wave in waves if wave.channel.is_eeg)), None)
+    for kind, name in track_labels(track.name for track in tracks if track.kind == NUMBER).items():
+        source.tracks[kind] = monitor_track(*number_track(file, name, source.drift), kind)
+    for track in tracks:
+        if track.kind == TEXT:
+            events = track.texts()
+            onsets_s = _recording_times(np.array([stamp for stamp, _ in events]), file, source.drift)
             source.annotations += [
-                Annotation(packet["dt"] - origin, 0.0, packet["val"]) for packet in track.recs
+                Annotation(onset_s, 0.0, text) for onset_s, (_, text) in zip(onsets_s.tolist(), events)
             ]
+    return source
+
+
+def read_vital(path: Path, asked: Asked) -> Source:
+    file = read_tracks(path, lambda track: track.kind == WAVE or is_monitors_label(track))
+    source = vital_source(file)
+    if file.is_cut and not any(channel.is_eeg for channel in source.channels):
+        raise InputError("it is cut short before its EEG. Copy or export the file again.")
+    if file.is_cut:
+        notify("it is cut short; what it holds is read.")
     return source

@@ -10,15 +10,20 @@ from numba.extending import intrinsic
 from doa_torch.kernels.cpu.jit import helper
 
 _AHEAD = 768  # samples
-ONE, ALL = np.uint64(1), np.uint64(2**64 - 1)
+ONE = np.uint64(1)
+ALL = np.uint64(2**64 - 1)
+
+
+def vector_at(context: Any, builder: Any, kind: Any, array: Any, at: Any, vector: Any) -> Any:
+    """The address of `array[at]`, as that of a `vector`."""
+    start = context.make_array(kind)(context, builder, array).data
+    return builder.bitcast(builder.gep(start, [at]), vector.as_pointer())
 
 
 def _vectors(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> list[Any]:
     """64 samples, in eights. Wider vectors would be packed into bits across lanes, which is slow on some processors."""
     vector = ir.VectorType(context.get_value_type(kind.dtype), 8)
-    first = builder.bitcast(
-        builder.gep(context.make_array(kind)(context, builder, array).data, [at]), vector.as_pointer()
-    )
+    first = vector_at(context, builder, kind, array, at, vector)
     return [
         builder.load(builder.gep(first, [ir.IntType(32)(part)], source_etype=vector), align=1, typ=vector)
         for part in range(8)
@@ -27,8 +32,8 @@ def _vectors(context: Any, builder: Any, kind: Any, array: Any, at: Any) -> list
 
 def _word(builder: Any, flags: list[Any]) -> Any:
     word = ir.IntType(64)(0)
-    for part, own in enumerate(flags):
-        byte = builder.zext(builder.bitcast(own, ir.IntType(8)), word.type)
+    for part, eight_flags in enumerate(flags):
+        byte = builder.zext(builder.bitcast(eight_flags, ir.IntType(8)), word.type)
         word = builder.or_(word, builder.shl(byte, word.type(8 * part)))
     return word
 
@@ -45,13 +50,8 @@ def _less_64(_: Any, x: Any, left: Any, right: Any) -> Any:
 @intrinsic
 def _negative_64(_: Any, x: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _word(
-            builder,
-            [
-                builder.fcmp_ordered("<", one, one.type(None))
-                for one in _vectors(context, builder, x, *values)
-            ],
-        )
+        vectors = _vectors(context, builder, x, *values)
+        return _word(builder, [builder.fcmp_ordered("<", vector, vector.type(None)) for vector in vectors])
 
     return types.uint64(x, types.intp), generate
 
@@ -59,7 +59,8 @@ def _negative_64(_: Any, x: Any, at: Any) -> Any:
 @intrinsic
 def _broken_64(_: Any, x: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        zeros = [builder.fsub(one, one) for one in _vectors(context, builder, x, *values)]  # or NaN
+        # A number less itself is zero, unless it is a NaN or an infinity.
+        zeros = [builder.fsub(vector, vector) for vector in _vectors(context, builder, x, *values)]
         while len(zeros) > 2:
             zeros = list(map(builder.fadd, zeros[::2], zeros[1::2]))
         return _word(builder, [builder.fcmp_unordered("uno", *zeros)])
@@ -67,10 +68,33 @@ def _broken_64(_: Any, x: Any, at: Any) -> Any:
     return types.uint64(x, types.intp), generate
 
 
+def _comparing_counts(relation: str) -> Any:
+    """An intrinsic whose bit k says whether `counts[at + k]` is in this relation to `value`."""
+
+    @intrinsic
+    def compare(_: Any, counts: Any, at: Any, value: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            vector = ir.VectorType(context.get_value_type(counts.dtype), 64)
+            address = vector_at(context, builder, counts, values[0], values[1], vector)
+            first = builder.insert_element(vector(None), values[2], ir.IntType(32)(0))
+            repeated = builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), 64)(None))
+            flags = builder.icmp_unsigned(relation, builder.load(address, align=1, typ=vector), repeated)
+            return builder.bitcast(flags, ir.IntType(64))
+
+        return types.uint64(counts, types.intp, counts.dtype), generate
+
+    return compare
+
+
+equal_64 = _comparing_counts("==")
+over_64 = _comparing_counts(">")
+
+
 @intrinsic
 def _prefetch(_: Any, x: Any, at: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        byte, word = ir.IntType(8).as_pointer(), ir.IntType(32)
+        byte = ir.IntType(8).as_pointer()
+        word = ir.IntType(32)
         place = builder.bitcast(
             builder.gep(context.make_array(x)(context, builder, values[0]).data, [values[1]]), byte
         )
@@ -96,9 +120,10 @@ def count_ones(_: Any, word: Any) -> Any:
 
 @intrinsic
 def lowest_one(_: Any, word: Any) -> Any:
-    return types.int64(types.uint64), lambda context, builder, signature, values: builder.cttz(
-        values[0], ir.IntType(1)(0)
-    )
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(0))
+
+    return types.int64(types.uint64), generate
 
 
 @helper

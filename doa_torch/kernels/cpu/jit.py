@@ -1,30 +1,24 @@
 """How kernels are compiled and cached. They are serial, and release the GIL."""
 
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any
 
 import numba
-from numba.core.caching import FunctionCache
+import numpy as np
 from numba.extending import intrinsic
 
+from doa_torch.kernels.cpu.numba_internals import cache_on_disk, compiler_lock, without_reference_counts
+from doa_torch.kernels.loading import hold_while_forking
 
-class _OptionalCache(FunctionCache):
-    """A full disk or a damaged entry costs a compilation, and nothing else."""
-
-    def load_overload(self, *args: Any) -> Any:
-        with suppress(Exception):
-            return super().load_overload(*args)
-
-    def save_overload(self, *args: Any) -> None:
-        with suppress(Exception):
-            super().save_overload(*args)
+if lock := compiler_lock():
+    hold_while_forking(lock)
+# Numba imports more when it first meets an array, outside any lock. Here a fork waits for that too.
+numba.typeof(np.zeros(1))
 
 
 def kernel(function: Callable[..., Any], **options: Any) -> Any:
-    compiled: Any = numba.njit(nogil=True, error_model="numpy", **options)(function)
-    with suppress(RuntimeError):  # no folder can be written to
-        compiled._cache = _OptionalCache(function)
+    compiled = numba.njit(nogil=True, error_model="numpy", **options)(function)
+    cache_on_disk(compiled)
     return compiled
 
 
@@ -35,7 +29,9 @@ def reordering_kernel(function: Callable[..., Any]) -> Any:
 
 def helper(function: Callable[..., Any]) -> Any:
     """A part of other kernels, which allocates nothing. Counting references to arrays would cost more than its work."""
-    return numba.njit(nogil=True, error_model="numpy", forceinline=True, _nrt=False)(function)
+    return numba.njit(nogil=True, error_model="numpy", forceinline=True, **without_reference_counts())(
+        function
+    )
 
 
 @intrinsic
@@ -43,8 +39,7 @@ def borrowed(_: Any, array: Any) -> Any:
     """An argument whose views count no references, over which threads would otherwise contend."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        view = context.make_array(array)(context, builder, values[0])
-        view.meminfo = view.meminfo.type(None)
-        return view._getvalue()
+        owner = context.data_model_manager[array].get_field_position("meminfo")
+        return builder.insert_value(values[0], values[0].type.elements[owner](None), owner)
 
     return array(array), generate

@@ -16,15 +16,19 @@ F = np.float32
 
 @intrinsic
 def _bits_as_float(_: Any, bits: Any) -> Any:
-    return types.float32(types.int32), lambda context, builder, signature, values: builder.bitcast(
-        values[0], context.get_value_type(types.float32)
-    )
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.bitcast(values[0], context.get_value_type(types.float32))
+
+    return types.float32(types.int32), generate
 
 
 @helper
 def _exp(x: np.float32) -> np.float32:
     """To float32's precision. Unlike the library's, it runs in vectors."""
-    x = F(-60) if x < F(-60) else F(60) if x > F(60) else x
+    if x < F(-60):
+        x = F(-60)
+    elif x > F(60):
+        x = F(60)
     whole = np.floor(x * F(1.442695041) + F(0.5))
     r = x - whole * F(0.693359375) + whole * F(2.12194440e-4)  # ln 2, in two parts
     series = F(1) + r * (
@@ -38,23 +42,21 @@ def _forward(rows: np.ndarray, weight: np.ndarray, bias: np.ndarray, out: np.nda
     """out[unit, row], four rows at a time, so that each weight is loaded once for them."""
     n_rows, n_inputs = rows.shape
     for row in range(0, n_rows, 4):
-        b, c, d = min(row + 1, n_rows - 1), min(row + 2, n_rows - 1), min(row + 3, n_rows - 1)
+        row_b = min(row + 1, n_rows - 1)
+        row_c = min(row + 2, n_rows - 1)
+        row_d = min(row + 3, n_rows - 1)
         for unit in range(len(weight)):
-            one = two = three = four = F(0)
+            sum_a = sum_b = sum_c = sum_d = F(0)
             for k in range(n_inputs):
                 w = weight[unit, k]
-                one, two, three, four = (
-                    one + w * rows[row, k],
-                    two + w * rows[b, k],
-                    three + w * rows[c, k],
-                    four + w * rows[d, k],
-                )
-            out[unit, d], out[unit, c], out[unit, b], out[unit, row] = (
-                four + bias[unit],
-                three + bias[unit],
-                two + bias[unit],
-                one + bias[unit],
-            )
+                sum_a = sum_a + w * rows[row, k]
+                sum_b = sum_b + w * rows[row_b, k]
+                sum_c = sum_c + w * rows[row_c, k]
+                sum_d = sum_d + w * rows[row_d, k]
+            out[unit, row_d] = sum_d + bias[unit]
+            out[unit, row_c] = sum_c + bias[unit]
+            out[unit, row_b] = sum_b + bias[unit]
+            out[unit, row] = sum_a + bias[unit]
 
 
 @reordering_kernel
@@ -62,13 +64,20 @@ def _backward(rows: np.ndarray, errors: np.ndarray, d_weight: np.ndarray, d_bias
     n_rows, n_inputs = rows.shape
     d_weight[:] = 0
     for row in range(0, n_rows, 4):
-        b, c, d = min(row + 1, n_rows - 1), min(row + 2, n_rows - 1), min(row + 3, n_rows - 1)
+        row_b = min(row + 1, n_rows - 1)
+        row_c = min(row + 2, n_rows - 1)
+        row_d = min(row + 3, n_rows - 1)
         for unit in range(len(d_weight)):
-            one, two = errors[unit, row], errors[unit, b] * F(b > row)
-            three, four = errors[unit, c] * F(c > b), errors[unit, d] * F(d > c)
+            error_a = errors[unit, row]
+            error_b = errors[unit, row_b] * F(row_b > row)
+            error_c = errors[unit, row_c] * F(row_c > row_b)
+            error_d = errors[unit, row_d] * F(row_d > row_c)
             for k in range(n_inputs):
                 d_weight[unit, k] += (
-                    one * rows[row, k] + two * rows[b, k] + three * rows[c, k] + four * rows[d, k]
+                    error_a * rows[row, k]
+                    + error_b * rows[row_b, k]
+                    + error_c * rows[row_c, k]
+                    + error_d * rows[row_d, k]
                 )
     for unit in range(len(d_weight)):
         total = F(0)
@@ -83,23 +92,22 @@ def _mlp(
     w1: np.ndarray, b1: np.ndarray, w2: np.ndarray, b2: np.ndarray,
     losses: np.ndarray, d_w1: np.ndarray, d_b1: np.ndarray, d_w2: np.ndarray, d_b2: np.ndarray,
 ) -> None:  # fmt: skip
-    n_rows, (n_classes, n_units) = x.shape[1], w2.shape[1:]
-    hidden, back, logits = (
-        np.empty((n_units, n_rows), F),
-        np.empty((n_units, n_rows), F),
-        np.empty((n_classes, n_rows), F),
-    )
-    top, total, shares, flat = (
-        np.empty(n_rows, F),
-        np.empty(n_rows, F),
-        np.empty(n_rows, F),
-        hidden.reshape(-1),
-    )
+    n_rows = x.shape[1]
+    n_classes, n_units = w2.shape[1:]
+    hidden = np.empty((n_units, n_rows), F)
+    back = np.empty((n_units, n_rows), F)
+    logits = np.empty((n_classes, n_rows), F)
+    top = np.empty(n_rows, F)
+    total = np.empty(n_rows, F)
+    shares = np.empty(n_rows, F)
+    flat = hidden.reshape(-1)
     for m in range(first, last):
         _forward(x[m], w1[m], b1[m], hidden)
         for k in range(len(flat)):
             flat[k] = F(1) / (F(1) + _exp(-flat[k]))
-        top[:], total[:], back[:] = -np.inf, 0, 0
+        top[:] = -np.inf
+        total[:] = 0
+        back[:] = 0
         for c in range(n_classes):
             logits[c] = b2[m, c]
             for unit in range(n_units):
@@ -111,7 +119,8 @@ def _mlp(
             for row in range(n_rows):
                 logits[c, row] = _exp(logits[c, row] - top[row])
                 total[row] += logits[c, row]
-        whole, loss = F(0), F(0)
+        whole = F(0)
+        loss = F(0)
         for row in range(n_rows):
             whole += weight[m, row]
         for row in range(n_rows):
@@ -157,9 +166,12 @@ def _svm(
             shortfall = F(1) - sign * errors[row]
             active = weight[m, row] if shortfall > 0 else F(0)
             errors[row] = -sign * active
-            whole, loss, summed = whole + weight[m, row], loss + active * shortfall, summed - sign * active
+            whole = whole + weight[m, row]
+            loss = loss + active * shortfall
+            summed = summed - sign * active
         whole = max(whole, F(1e-12))
-        losses[m], d_b[m, 0] = loss / whole, summed / whole
+        losses[m] = loss / whole
+        d_b[m, 0] = summed / whole
         for k in range(n_inputs):
             summed = F(0)
             for row in range(n_rows):
@@ -170,7 +182,7 @@ def _svm(
 def _with_gradients(
     compiled: Any, x: Tensor, target: Tensor, weight: Tensor, parameters: tuple[Tensor, ...]
 ) -> list[Tensor]:
-    given = [one.detach().contiguous().numpy() for one in (x, target, weight, *parameters)]
+    given = [tensor.detach().contiguous().numpy() for tensor in (x, target, weight, *parameters)]
     results = [np.empty(len(x), F), *map(np.empty_like, given[3:])]
     in_threads(compiled, len(x), x[0].numel(), *given, *results)
     return list(map(torch.from_numpy, results))

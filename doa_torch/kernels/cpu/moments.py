@@ -14,12 +14,20 @@ def _moments(
     n = n_times - 2 * lag
     for number in range(first, last):
         before = borrowed(flat)[starts[number] :]
-        middle, after, second, third, fourth = before[lag:], before[2 * lag :], 0.0, 0.0, 0.0
+        middle = before[lag:]
+        after = before[2 * lag :]
+        second = 0.0
+        third = 0.0
+        fourth = 0.0
         for k in range(n):
             curvature = 2 * np.float64(middle[k]) - before[k] - after[k]
             square = curvature * curvature
-            second, third, fourth = second + square, third + square * curvature, fourth + square * square
-        out[number, 0], out[number, 1], out[number, 2] = second / n, third / n, fourth / n
+            second = second + square
+            third = third + square * curvature
+            fourth = fourth + square * square
+        out[number, 0] = second / n
+        out[number, 1] = third / n
+        out[number, 2] = fourth / n
 
 
 def curvature_moments(x: Tensor, lag: int) -> Tensor:

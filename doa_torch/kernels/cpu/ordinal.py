@@ -8,6 +8,7 @@ from torch import Tensor
 
 from doa_torch.kernels.cpu.bits import is_broken
 from doa_torch.kernels.cpu.jit import borrowed, helper, kernel
+from doa_torch.kernels.cpu.long_patterns import LEAST_WORK, long_pattern_entropies
 from doa_torch.kernels.cpu.rows import over_rows
 from doa_torch.kernels.cpu.triples import count_quadruples, count_triples, sum_triples, triples_between
 
@@ -42,24 +43,27 @@ def _entropy(counts: np.ndarray, n: int, table: np.ndarray, unit: float) -> floa
 @helper
 def _code(row: np.ndarray, order: int, delay: int, codes: np.ndarray, smaller: np.ndarray) -> None:
     """The Lehmer codes of the first `len(codes)` patterns: each digit counts the later samples below one."""
-    n, weight = len(codes), 1
+    n = len(codes)
+    weight = 1
     codes[:] = 0
     if delay > _PIECE:
         for reach in range(1, order):
             weight *= reach
-            own = row[(order - 1 - reach) * delay :]
+            earlier = row[(order - 1 - reach) * delay :]
             for lag in range(1, reach + 1):
-                later = own[lag * delay :]
+                later = earlier[lag * delay :]
                 for k in range(n):
-                    codes[k] += np.int16(weight) * np.int16(later[k] < own[k])
+                    codes[k] += np.int16(weight) * np.int16(later[k] < earlier[k])
         return
     smaller[: n + (order - 2) * delay] = 0
     for reach in range(1, order):  # each digit is the one before it, further on, and one more comparison
         weight *= reach
-        offset, later = (order - 1 - reach) * delay, row[reach * delay :]
+        offset = (order - 1 - reach) * delay
+        later = row[reach * delay :]
         for k in range(n + offset):
             smaller[k] += later[k] < row[k]
-        digits, factor = smaller[offset:], np.int16(weight)
+        digits = smaller[offset:]
+        factor = np.int16(weight)
         for k in range(n):
             codes[k] += factor * digits[k]
 
@@ -79,12 +83,13 @@ def _count(
         return count_triples(row, delay, counts)
     if order == 4:
         return count_quadruples(row, delay, counts)
-    n, broken = len(row) - (order - 1) * delay, is_broken(row, 0)
+    n = len(row) - (order - 1) * delay
+    broken = is_broken(row, 0)
     for at in range(0, n, _PIECE):
-        own = codes[: min(_PIECE, n - at)]
-        _code(row[at:], order, delay, own, smaller)
-        for k in range(len(own)):
-            counts[np.uint16(own[k])] += 1
+        piece_codes = codes[: min(_PIECE, n - at)]
+        _code(row[at:], order, delay, piece_codes, smaller)
+        for k in range(len(piece_codes)):
+            counts[np.uint16(piece_codes[k])] += 1
     return broken
 
 
@@ -103,7 +108,8 @@ def _entropies(
     order: int, delay: int, scale: int, n_bins: int, table: np.ndarray, unit: float, factor: float,
 ) -> None:  # fmt: skip
     n = n_times // scale - (order - 1) * delay
-    counts, coarse = np.zeros(n_bins, np.int64), np.empty(n_times // scale if scale > 1 else 0, flat.dtype)
+    counts = np.zeros(n_bins, np.int64)
+    coarse = np.empty(n_times // scale if scale > 1 else 0, flat.dtype)
     codes, smaller = _scratch(order, delay, n)
     for number in range(first, last):
         row = borrowed(flat)[starts[number] : starts[number] + n_times]
@@ -129,13 +135,16 @@ def _triple_entropies(
     delay: int, table: np.ndarray, unit: float, factor: float,
 ) -> None:  # fmt: skip
     """Windows that overlap share their comparisons, and each is a difference of running sums."""
-    n, counts = n_times - 2 * delay, np.zeros(6, np.int64)
+    n = n_times - 2 * delay
+    counts = np.zeros(6, np.int64)
     overlap = last - first > 1 and 0 <= starts[first + 1] - starts[first] <= n_times // 2
     n_words = min(_SHARED_PIECE + 2 * n_times, len(flat)) // 64 + 2 if overlap else 0
-    words, sums = np.zeros((n_words, 5), np.uint64), np.zeros((n_words, 5), np.int64)
+    words = np.zeros((n_words, 5), np.uint64)
+    sums = np.zeros((n_words, 5), np.int64)
     number = first
     while number < last:
-        origin, stop = starts[number], number + 1
+        origin = starts[number]
+        stop = number + 1
         while overlap and stop < last and 0 <= starts[stop] - starts[stop - 1] <= n_times // 2:
             if starts[stop] - origin > _SHARED_PIECE + n_times:
                 break
@@ -143,22 +152,29 @@ def _triple_entropies(
         if stop - number > 1 and not sum_triples(
             borrowed(flat)[origin : starts[stop - 1] + n_times], delay, words, sums
         ):
-            for own in range(number, stop):
-                triples_between(words, sums, starts[own] - origin, n, counts)
-                out[own, 0] = _entropy(counts[:6], n, table, unit) * factor
+            for window in range(number, stop):
+                triples_between(words, sums, starts[window] - origin, n, counts)
+                out[window, 0] = _entropy(counts[:6], n, table, unit) * factor
         else:
-            for own in range(number, stop):
-                broken = count_triples(borrowed(flat)[starts[own] : starts[own] + n_times], delay, counts)
-                out[own, 0] = np.nan if broken else _entropy(counts[:6], n, table, unit) * factor
+            for window in range(number, stop):
+                broken = count_triples(
+                    borrowed(flat)[starts[window] : starts[window] + n_times], delay, counts
+                )
+                out[window, 0] = np.nan if broken else _entropy(counts[:6], n, table, unit) * factor
         number = stop
 
 
 def permutation_entropy(x: Tensor, order: int, delay: int, scale: int, base: float) -> Tensor:
     n_patterns = x.shape[-1] // scale - (order - 1) * delay
-    terms = (*_k_log_k(n_patterns), 1 / (n_patterns * base))
+    table, unit = _k_log_k(n_patterns)
+    factor = 1 / (n_patterns * base)
     if order == 3 and scale == 1:
-        return over_rows(_triple_entropies, x, (), delay, *terms)
-    return over_rows(_entropies, x, (), order, delay, scale, math.factorial(order), *terms)
+        return over_rows(_triple_entropies, x, (), delay, table, unit, factor)
+    if order > 3 and scale == 1 and x.numel() >= LEAST_WORK:
+        entropies = long_pattern_entropies(x, order, delay, table, unit * factor)
+        if entropies is not None:
+            return entropies
+    return over_rows(_entropies, x, (), order, delay, scale, math.factorial(order), table, unit, factor)
 
 
 @kernel
@@ -179,7 +195,8 @@ def _counts(
             borrowed(flat)[starts[number] : starts[number] + n_times], order, delay, counts, codes, smaller
         )
         for code in range(len(counts)):
-            out[number, code], counts[code] = np.nan if broken else counts[code], 0
+            out[number, code] = np.nan if broken else counts[code]
+            counts[code] = 0
 
 
 def pattern_counts(x: Tensor, order: int, delay: int) -> Tensor:
@@ -189,7 +206,8 @@ def pattern_counts(x: Tensor, order: int, delay: int) -> Tensor:
 @helper
 def _shannon(weights: np.ndarray) -> float:
     """It leaves `weights` at zero."""
-    total, nats = weights.sum(), 0.0
+    total = weights.sum()
+    nats = 0.0
     for code in range(len(weights)):
         if weights[code] > 0:
             nats -= weights[code] / total * np.log(weights[code] / total)
@@ -209,19 +227,23 @@ def _weighted(
     delay: int,
     n_bins: int,
 ) -> None:
-    n, weights = n_times - (order - 1) * delay, np.zeros(n_bins)
+    n = n_times - (order - 1) * delay
+    weights = np.zeros(n_bins)
     codes, smaller = _scratch(order, delay, n)
-    sums, squares = np.empty(len(codes)), np.empty(len(codes))
+    sums = np.empty(len(codes))
+    squares = np.empty(len(codes))
     for number in range(first, last):
         row = borrowed(flat)[starts[number] : starts[number] + n_times]
         for at in range(0, n, _PIECE):
-            size, own = min(_PIECE, n - at), row[at:]
-            _code(own, order, delay, codes[:size], smaller)
-            sums[:], squares[:] = 0, 0
+            size = min(_PIECE, n - at)
+            piece = row[at:]
+            _code(piece, order, delay, codes[:size], smaller)
+            sums[:] = 0
+            squares[:] = 0
             for lag in range(1, order):
-                later = own[lag * delay :]
+                later = piece[lag * delay :]
                 for k in range(size):
-                    step = np.float64(later[k]) - own[k]
+                    step = np.float64(later[k]) - piece[k]
                     sums[k] += step
                     squares[k] += step * step
             for k in range(size):
@@ -245,12 +267,17 @@ def _tolerant(
     delay: int,
     tolerance: float,
 ) -> None:
-    n, counts, limit = n_times - 2 * delay, np.zeros(7), flat.dtype.type(tolerance)
+    n = n_times - 2 * delay
+    counts = np.zeros(7)
+    limit = flat.dtype.type(tolerance)
     codes, smaller = _scratch(3, delay, n)
     for number in range(first, last):
         row = borrowed(flat)[starts[number] : starts[number] + n_times]
         for at in range(0, n, _PIECE):
-            size, x0, x1, x2 = min(_PIECE, n - at), row[at:], row[at + delay :], row[at + 2 * delay :]
+            size = min(_PIECE, n - at)
+            x0 = row[at:]
+            x1 = row[at + delay :]
+            x2 = row[at + 2 * delay :]
             _code(x0, 3, delay, codes[:size], smaller)
             for k in range(size):
                 close = (

@@ -17,7 +17,8 @@ _NUMPY = {torch.float32: np.float32, torch.float64: np.float64}
 
 def _views(x: Tensor) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """The rows in order, some at a time. Overlapping windows stay the views that they are."""
-    n_times, n_rows = x.shape[-1], math.prod(x.shape[:-1])
+    n_times = x.shape[-1]
+    n_rows = math.prod(x.shape[:-1])
     if x.dtype not in _NUMPY or x.is_neg() or (n_times > 1 and x.stride(-1) != 1):
         if x.ndim == 1 or x.numel() <= _COPIED_AT_ONCE:
             yield from _views(x.new_empty(x.shape, dtype=result_dtype(x)).copy_(x))

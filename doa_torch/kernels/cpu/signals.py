@@ -17,18 +17,25 @@ def _rows(x: Tensor, dtype: torch.dtype) -> np.ndarray:
 
 
 @helper
-def _section(own: np.ndarray, one: float, other: float, value: float) -> tuple[float, float, float]:
-    output = own[3] * value + (own[4] * one + own[5] * other)
-    return own[0] * one + (own[1] * other + value), own[2] * one + own[0] * other, output
+def _section(section: np.ndarray, state_a: float, state_b: float, value: float) -> tuple[float, float, float]:
+    output = section[3] * value + (section[4] * state_a + section[5] * state_b)
+    return (
+        section[0] * state_a + (section[1] * state_b + value),
+        section[2] * state_a + section[0] * state_b,
+        output,
+    )
 
 
 @helper
-def _through_two(values: np.ndarray, one: np.ndarray, other: np.ndarray, memory: np.ndarray) -> None:
+def _through_two(values: np.ndarray, first: np.ndarray, second: np.ndarray, memory: np.ndarray) -> None:
     """Two sections at a time keep their state in registers, and the processor busy."""
-    a, b, c, d = memory[0], memory[1], memory[2], memory[3]
+    a = memory[0]
+    b = memory[1]
+    c = memory[2]
+    d = memory[3]
     for k in range(len(values)):
-        a, b, value = _section(one, a, b, values[k])
-        c, d, values[k] = _section(other, c, d, value)
+        a, b, value = _section(first, a, b, values[k])
+        c, d, values[k] = _section(second, c, d, value)
     for n, state in enumerate((a, b, c, d)):
         memory[n] = (
             state if abs(state) > 1e-100 else 0
@@ -45,20 +52,22 @@ def _filter(
     states: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    n_states, scratch = 2 * len(sections), np.empty(_PIECE)
-    passing, memory = np.array([0.0, 0, 0, 1, 0, 0]), np.zeros(n_states + 2)
+    n_states = 2 * len(sections)
+    scratch = np.empty(_PIECE)
+    passing = np.array([0.0, 0, 0, 1, 0, 0])
+    memory = np.zeros(n_states + 2)
     for number in range(first, last):
-        level, held, memory[:n_states] = (
-            states[number, 0],
-            states[number, 1],
-            states[number, 2 : 2 + n_states],
-        )
+        level = states[number, 0]
+        held = states[number, 1]
+        memory[:n_states] = states[number, 2 : 2 + n_states]
         for at in range(0, x.shape[1], _PIECE):
-            row, own = x[number, at : at + _PIECE], out[number, at:]
+            row = x[number, at : at + _PIECE]
+            filtered = out[number, at:]
             values = scratch[: len(row)]
             for k in range(len(row)):
                 if np.isfinite(row[k]):
-                    held, level = row[k], level if level == level else row[k]
+                    held = row[k]
+                    level = level if level == level else row[k]
                 values[k] = held - level if level == level else 0.0
             for n in range(0, len(sections), 2):
                 _through_two(
@@ -68,16 +77,15 @@ def _filter(
                     memory[2 * n :],
                 )
             for k in range(len(row)):
-                own[k] = values[k] + dc_gain * level if np.isfinite(row[k]) else np.nan
-        states[number, 0], states[number, 1], states[number, 2 : 2 + n_states] = (
-            level,
-            held,
-            memory[:n_states],
-        )
+                filtered[k] = values[k] + dc_gain * level if np.isfinite(row[k]) else np.nan
+        states[number, 0] = level
+        states[number, 1] = held
+        states[number, 2 : 2 + n_states] = memory[:n_states]
 
 
 def filtered(x: Tensor, matrices: tuple[Tensor, ...], state: Tensor) -> tuple[Tensor, Tensor]:
-    rows, states = _rows(x, result_dtype(x)), _rows(state, torch.float64).copy()
+    rows = _rows(x, result_dtype(x))
+    states = _rows(state, torch.float64).copy()
     *_, dc_gain, sections = matrices
     out = np.empty_like(rows)
     in_threads(_filter, len(rows), 8 * rows.shape[1], rows, sections.numpy(), float(dc_gain), states, out)
@@ -96,7 +104,9 @@ def _resample(
 ) -> None:
     for number in range(len(x)):
         for k in range(first, last):
-            taps, samples, total = kernels[phases[k]], x[number, latest[k] :], 0.0
+            taps = kernels[phases[k]]
+            samples = x[number, latest[k] :]
+            total = 0.0
             for tap in range(len(taps)):
                 total += taps[tap] * samples[tap]
             out[number, k] = total
@@ -136,12 +146,15 @@ def hold_last(x: Tensor, before: Tensor) -> Tensor:
 def _trailing_mean(
     first: int, last: int, flat: np.ndarray, starts: np.ndarray, n_times: int, out: np.ndarray, n: int
 ) -> None:
-    sums, counts = np.zeros(n_times + 1), np.zeros(n_times + 1, np.int64)
+    sums = np.zeros(n_times + 1)
+    counts = np.zeros(n_times + 1, np.int64)
     for number in range(first, last):
         row = borrowed(flat)[starts[number] : starts[number] + n_times]
         for k in range(n_times):
-            known, oldest = np.isfinite(row[k]), max(0, k + 1 - n)
-            sums[k + 1], counts[k + 1] = sums[k] + (row[k] if known else 0.0), counts[k] + known
+            known = np.isfinite(row[k])
+            oldest = max(0, k + 1 - n)
+            sums[k + 1] = sums[k] + (row[k] if known else 0.0)
+            counts[k + 1] = counts[k] + known
             count = counts[k + 1] - counts[oldest]
             out[number, k] = (sums[k + 1] - sums[oldest]) / count if count else np.nan
 
@@ -156,15 +169,17 @@ def _average(first: int, last: int, x: np.ndarray, membership: np.ndarray, out: 
     for at in range(first * 1024, min(last * 1024, x.shape[2]), 1024):
         for number in range(len(x)):
             for region in range(len(membership)):
-                own, count = out[number, region, at : at + 1024], 0
+                means = out[number, region, at : at + 1024]
+                count = 0
                 sums[:] = 0
                 for channel in range(x.shape[1]):
                     if membership[region, channel]:
-                        samples, count = x[number, channel, at:], count + 1
-                        for k in range(len(own)):
+                        samples = x[number, channel, at:]
+                        count = count + 1
+                        for k in range(len(means)):
                             sums[k] += samples[k]
-                for k in range(len(own)):
-                    own[k] = sums[k] / count if np.isfinite(sums[k]) else np.nan
+                for k in range(len(means)):
+                    means[k] = sums[k] / count if np.isfinite(sums[k]) else np.nan
 
 
 def region_means(x: Tensor, membership: Tensor) -> Tensor:

@@ -18,11 +18,9 @@ def _taper(
     taper: np.ndarray,
 ) -> None:
     for number in range(first, last):
-        row, own, total = (
-            borrowed(flat)[starts[number] : starts[number] + n_times],
-            borrowed(out)[number],
-            0.0,
-        )
+        row = borrowed(flat)[starts[number] : starts[number] + n_times]
+        tapered = borrowed(out)[number]
+        total = 0.0
         for k in range(n_times):
             total += np.float64(row[k])
         constant = True
@@ -30,7 +28,7 @@ def _taper(
             constant &= row[k] == row[0]
         mean = row[0] if constant else total / n_times  # so that a constant leaves nothing at all
         for k in range(n_times):
-            own[k] = (row[k] - mean) * taper[k]
+            tapered[k] = (row[k] - mean) * taper[k]
 
 
 def tapered(segments: Tensor, taper: Tensor) -> Tensor:
@@ -48,14 +46,14 @@ def _power(
     weights: np.ndarray,
 ) -> None:
     for number in range(first, last):
-        own = borrowed(out)[number]
-        own[:] = 0
-        for at in range(starts[number], starts[number] + n_values, 2 * len(own)):
+        power = borrowed(out)[number]
+        power[:] = 0
+        for at in range(starts[number], starts[number] + n_values, 2 * len(power)):
             parts = borrowed(flat)[at:]
-            for k in range(len(own)):
-                own[k] += (parts[2 * k] * parts[2 * k] + parts[2 * k + 1] * parts[2 * k + 1]) * weights[k]
-        for k in range(len(own)):
-            own[k] = own[k] if own[k] < np.inf else np.nan
+            for k in range(len(power)):
+                power[k] += (parts[2 * k] * parts[2 * k] + parts[2 * k + 1] * parts[2 * k + 1]) * weights[k]
+        for k in range(len(power)):
+            power[k] = power[k] if power[k] < np.inf else np.nan
 
 
 def summed_power(parts: Tensor, weights: Tensor) -> Tensor:
@@ -75,7 +73,8 @@ def _sums(
     for number in range(first, last):
         row = borrowed(flat)[starts[number] : starts[number] + n_bins]
         for band in range(len(spans)):
-            inside, total = row[spans[band, 0] : spans[band, 1]], 0.0
+            inside = row[spans[band, 0] : spans[band, 1]]
+            total = 0.0
             for k in range(len(inside)):
                 total += inside[k]
             out[number, band] = total

@@ -33,13 +33,15 @@ def _crossings(
     row: np.ndarray, start: int, stop: int, places: np.ndarray, found: int
 ) -> tuple[int, np.uint64]:
     """Note each sample from `start` on whose sign differs from the one before, after the `found` places so far."""
-    before, broken = np.uint64(row[max(start, 1) - 1] < 0), np.uint64(0)
+    before = np.uint64(row[max(start, 1) - 1] < 0)
+    broken = np.uint64(0)
     for at in range(start, stop, 64):
         size = min(64, stop - at)
         look_ahead(row, at)
         signs = negatives(row, at, size)
         broken |= broken_up_to(row, at + size)
-        changes, before = (signs ^ (signs << ONE | before)) & first_bits(size), signs >> np.uint64(63)
+        changes = (signs ^ (signs << ONE | before)) & first_bits(size)
+        before = signs >> np.uint64(63)
         end = found + count_ones(changes)
         while (
             found < end
@@ -58,25 +60,23 @@ def _counts(
     alphabet: np.ndarray, n_symbols: int, lag: int,
 ) -> None:  # fmt: skip
     """Of symbols, or with a `lag` of their pairs."""
-    (n_durations, n_shapes), counts = alphabet.shape, np.zeros(out.shape[1], np.int32)
-    places, symbols = (
-        np.empty(min(n_times, _PIECE) + 9, np.int64),
-        np.empty(min(n_times, _PIECE + lag) + 1, np.uint32),
-    )
+    n_durations, n_shapes = alphabet.shape
+    counts = np.zeros(out.shape[1], np.int32)
+    places = np.empty(min(n_times, _PIECE) + 9, np.int64)
+    symbols = np.empty(min(n_times, _PIECE + lag) + 1, np.uint32)
     by_duration = alphabet[:, 0].copy()
     for number in range(first, last):
-        row, n_places, n_held, broken = (
-            borrowed(flat)[starts[number] : starts[number] + n_times],
-            0,
-            0,
-            np.uint64(0),
-        )
+        row = borrowed(flat)[starts[number] : starts[number] + n_times]
+        n_places = 0
+        n_held = 0
+        broken = np.uint64(0)
         for at in range(0, n_times, _PIECE):
             n_places, fault = _crossings(row, at, min(at + _PIECE, n_times), places, n_places)
             broken |= fault
             if n_places < 2:
                 continue
-            ends, new = places[1:], symbols[n_held:]
+            ends = places[1:]
+            new = symbols[n_held:]
             if n_shapes > 1:
                 for k in range(n_places - 1):
                     shape = min(_shape(row, places[k], ends[k]), n_shapes - 1)
@@ -88,17 +88,20 @@ def _counts(
                 for k in range(n_places - 1):
                     counts[by_duration[np.uint64(min(ends[k] - places[k], n_durations) - 1)]] += 1
             if lag or n_shapes > 1:
-                n_pairs, later = max(0, n_held + n_places - 1 - lag), symbols[lag:]
+                n_pairs = max(0, n_held + n_places - 1 - lag)
+                later = symbols[lag:]
                 width = np.uint32(n_symbols if lag else 0)
                 for k in range(n_pairs):
                     counts[symbols[k] * width + later[k]] += 1
                 n_held += n_places - 1 - n_pairs
                 for k in range(n_held):  # the symbols that still wait for their partners
                     symbols[k] = symbols[n_pairs + k]
-            places[0], n_places = places[n_places - 1], 1
-        own, blank = borrowed(out)[number], out.dtype.type(np.nan if broken else 0)
+            places[0] = places[n_places - 1]
+            n_places = 1
+        matrix = borrowed(out)[number]
+        blank = out.dtype.type(np.nan if broken else 0)
         for cell in range(len(counts)):
-            own[cell] = out.dtype.type(counts[cell]) + blank
+            matrix[cell] = out.dtype.type(counts[cell]) + blank
         counts[:] = 0
 
 
@@ -117,7 +120,8 @@ def tespar_a_matrix(x: Tensor, alphabet: Tensor, n_symbols: int, lag: int) -> Te
 
 def epoch_counts(x: Tensor, n_durations: int, n_shapes: int) -> Tensor:
     """The S matrix of an alphabet with a symbol for each cell, summed over the windows."""
-    n_cells, rows = n_durations * n_shapes, x.reshape(-1, x.shape[-1])
+    n_cells = n_durations * n_shapes
+    rows = x.reshape(-1, x.shape[-1])
     cells = np.arange(n_cells, dtype=np.uint32).reshape(n_durations, n_shapes)
     parts = (
         over_rows(_counts, some, (n_cells,), cells, n_cells, 0, dtype=np.float64)

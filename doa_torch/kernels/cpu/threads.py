@@ -9,6 +9,7 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from functools import cache
+from importlib import import_module
 from itertools import pairwise
 from typing import Any
 
@@ -21,9 +22,10 @@ _SHARES_FOR_A_THREAD = 4  # so that a thread that is held up delays little
 _Callback = ctypes.CFUNCTYPE(None, ctypes.c_void_p)
 
 try:
-    _openmp: Any = ctypes.CDLL(torch._C.__file__).GOMP_parallel
-    _openmp.argtypes, _openmp.restype = (_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint), None
-except (OSError, AttributeError):  # this build of torch has threads of another kind
+    _openmp: Any = ctypes.CDLL(import_module("torch._C").__file__).GOMP_parallel
+    _openmp.argtypes = (_Callback, ctypes.c_void_p, ctypes.c_uint, ctypes.c_uint)
+    _openmp.restype = None
+except (ImportError, OSError, AttributeError):  # this build of torch has threads of another kind
     _openmp = None
 
 
@@ -49,7 +51,8 @@ def in_threads(compiled: Any, n_rows: int, row_work: int, *arguments: Any) -> No
         compiled(0, n_rows, *arguments)
         return
     compiled(0, 0, *arguments)  # any compiling happens here, where Ctrl-C and errors take their usual course
-    n_shares, errors = min(n_shares, _SHARES_FOR_A_THREAD * n_threads), []
+    n_shares = min(n_shares, _SHARES_FOR_A_THREAD * n_threads)
+    errors = []
     shares = iter(list(pairwise(n_rows * share // n_shares for share in range(n_shares + 1))))
 
     def work(_: Any) -> None:

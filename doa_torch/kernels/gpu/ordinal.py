@@ -30,61 +30,67 @@ def fill_bins(
     variance, and 2 gives triples within `tolerance` a seventh bin. Few bins are counted in registers first.
     """
     n_blocks = tl.cdiv(n_times, BLOCK)
-    number, block = (tl.program_id(0) // n_blocks).to(tl.int64), tl.program_id(0) % n_blocks
-    row, own = x + number * row_stride, bins + number * (n_bins + 1)
+    number = (tl.program_id(0) // n_blocks).to(tl.int64)
+    block = tl.program_id(0) % n_blocks
+    row = x + number * row_stride
+    row_bins = bins + number * (n_bins + 1)
     places = block.to(tl.int64) * BLOCK + tl.arange(0, BLOCK)
     inside = places < n_patterns
     finite = tl.abs(tl.load(row + places, places < n_times, other=0)) < float("inf")
     if SCALE > 1:
         finite = finite & (tl.abs(_sample(row, places, places < n_times // SCALE, SCALE)) < float("inf"))
-    tl.atomic_add(own + n_bins, tl.sum((finite == 0).to(tl.int32), 0).to(bins.dtype.element_ty))
+    tl.atomic_add(row_bins + n_bins, tl.sum((finite == 0).to(tl.int32), 0).to(bins.dtype.element_ty))
 
     codes = tl.zeros([BLOCK], tl.int32)
     close = codes > 0
-    sums, squares = tl.zeros([BLOCK], tl.float64), tl.zeros([BLOCK], tl.float64)
-    for one in tl.static_range(ORDER - 1):
-        sample = _sample(row, places + one * delay, inside, SCALE)
-        codes = codes * (ORDER - one)
-        for other in tl.static_range(one + 1, ORDER):
+    sums = tl.zeros([BLOCK], tl.float64)
+    squares = tl.zeros([BLOCK], tl.float64)
+    for position in tl.static_range(ORDER - 1):
+        sample = _sample(row, places + position * delay, inside, SCALE)
+        codes = codes * (ORDER - position)
+        for other in tl.static_range(position + 1, ORDER):
             later = _sample(row, places + other * delay, inside, SCALE)
             codes += (later < sample).to(tl.int32)
             if KIND == 2:
                 close = close | (tl.abs(later - sample) < tl.load(tolerance))
-            if KIND == 1 and one == 0:
+            if KIND == 1 and position == 0:
                 step = later.to(tl.float64) - sample.to(tl.float64)
-                sums, squares = sums + step, squares + step * step
+                sums = sums + step
+                squares = squares + step * step
     codes = tl.where(close, 6, codes)
     if KIND == 1:
-        tl.atomic_add(own + codes, squares * ORDER - sums * sums, inside)
+        tl.atomic_add(row_bins + codes, squares * ORDER - sums * sums, inside)
     elif PADDED_BINS > 0:
         counts = tl.histogram(tl.where(inside, codes, PADDED_BINS - 1), PADDED_BINS)
-        tl.atomic_add(own + tl.arange(0, PADDED_BINS), counts, tl.arange(0, PADDED_BINS) < n_bins)
+        tl.atomic_add(row_bins + tl.arange(0, PADDED_BINS), counts, tl.arange(0, PADDED_BINS) < n_bins)
     else:
-        tl.atomic_add(own + codes, tl.full([BLOCK], 1, tl.int32), inside)
+        tl.atomic_add(row_bins + codes, tl.full([BLOCK], 1, tl.int32), inside)
 
 
 @triton.jit
 def entropy_of_bins(bins, out, n_bins, N_BLOCKS: tl.constexpr, BLOCK: tl.constexpr):
-    own = bins + tl.program_id(0).to(tl.int64) * (n_bins + 1)
-    totals, terms = tl.zeros([BLOCK], tl.float64), tl.zeros([BLOCK], tl.float64)
+    row_bins = bins + tl.program_id(0).to(tl.int64) * (n_bins + 1)
+    totals = tl.zeros([BLOCK], tl.float64)
+    terms = tl.zeros([BLOCK], tl.float64)
     for block in tl.static_range(N_BLOCKS):
         places = block * BLOCK + tl.arange(0, BLOCK)
-        totals += tl.load(own + places, places < n_bins, other=0).to(tl.float64)
+        totals += tl.load(row_bins + places, places < n_bins, other=0).to(tl.float64)
     total = tl.sum(totals, 0)
     for block in tl.static_range(N_BLOCKS):
         places = block * BLOCK + tl.arange(0, BLOCK)
-        shares = tl.load(own + places, places < n_bins, other=0).to(tl.float64) / tl.where(
+        shares = tl.load(row_bins + places, places < n_bins, other=0).to(tl.float64) / tl.where(
             total > 0, total, 1.0
         )
         terms -= shares * tl.log(tl.where(shares > 0, shares, 1.0))
-    sound = (tl.load(own + n_bins) == 0) & (total < float("inf"))
+    sound = (tl.load(row_bins + n_bins) == 0) & (total < float("inf"))
     tl.store(out + tl.program_id(0), tl.where(sound, tl.sum(terms, 0), float("nan")).to(out.dtype.element_ty))
 
 
 def _bins(
     rows: Tensor, order: int, delay: int, scale: int = 1, kind: int = 0, tolerance: float = 0
 ) -> Tensor:
-    (n_rows, n_times), n_bins = rows.shape, math.factorial(order) + (kind == 2)
+    n_rows, n_times = rows.shape
+    n_bins = math.factorial(order) + (kind == 2)
     bins = rows.new_zeros(n_rows, n_bins + 1, dtype=torch.float64 if kind == 1 else torch.int32)
     padded = (
         max(64, triton.next_power_of_2(n_bins + 1)) if n_bins < _MAX_BINS_IN_REGISTERS else 0
@@ -99,7 +105,9 @@ def _bins(
 
 def _entropies(x: Tensor, order: int, *arguments: float) -> Tensor:
     def entropy(rows: Tensor) -> Tensor:
-        bins, out = _bins(rows, order, *arguments), rows.new_empty(len(rows))  # type: ignore[arg-type]
+
+        bins = _bins(rows, order, *arguments)  # type: ignore[arg-type]
+        out = rows.new_empty(len(rows))
         entropy_of_bins[(len(rows),)](bins, out, bins.shape[1] - 1, triton.cdiv(bins.shape[1], BLOCK), BLOCK)
         return out
 

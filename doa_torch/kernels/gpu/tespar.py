@@ -15,19 +15,19 @@ def list_crossings(x, places, dips, totals, row_stride, n_times, SHAPES: tl.cons
     `totals` gets the row's number of crossings, or -1 if a sample is not finite.
     """
     number = tl.program_id(0).to(tl.int64)
-    row, own = x + number * row_stride, number * n_times
-    n_found, n_dips, n_broken, start = (
-        tl.zeros([], tl.int32),
-        tl.zeros([], tl.int32),
-        tl.zeros([], tl.int32),
-        tl.zeros([], tl.int32),
-    )
+    row = x + number * row_stride
+    first_slot = number * n_times
+    n_found = tl.zeros([], tl.int32)
+    n_dips = tl.zeros([], tl.int32)
+    n_broken = tl.zeros([], tl.int32)
+    start = tl.zeros([], tl.int32)
     while start < n_times:
         at = start + tl.arange(0, BLOCK)
         inside = (at >= 1) & (at < n_times)
-        sample, before = tl.load(row + at, at < n_times, other=0), tl.load(row + at - 1, inside, other=0)
+        sample = tl.load(row + at, at < n_times, other=0)
+        before = tl.load(row + at - 1, inside, other=0)
         crosses = inside & ((sample < 0) != (before < 0))
-        slots = own + n_found + tl.cumsum(crosses.to(tl.int32), 0) - 1
+        slots = first_slot + n_found + tl.cumsum(crosses.to(tl.int32), 0) - 1
         tl.store(places + slots, at, crosses)
         if SHAPES:
             after = tl.load(row + at + 1, at + 1 < n_times, other=0)
@@ -60,9 +60,11 @@ def count_epochs(
     PAIRS: tl.constexpr, SHAPES: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
     n_blocks = tl.cdiv(n_times, BLOCK)
-    number, block = (tl.program_id(0) // n_blocks).to(tl.int64), tl.program_id(0) % n_blocks
+    number = (tl.program_id(0) // n_blocks).to(tl.int64)
+    block = tl.program_id(0) % n_blocks
     epochs = block * BLOCK + tl.arange(0, BLOCK)
-    inside, slots = epochs < tl.load(totals + number) - 1 - lag, number * n_times + epochs
+    inside = epochs < tl.load(totals + number) - 1 - lag
+    slots = number * n_times + epochs
     cells = _symbols(places, dips, alphabet, slots, inside, n_durations, n_shapes, n_symbols, SHAPES)
     if PAIRS:
         cells = cells * n_symbols + _symbols(
@@ -72,15 +74,17 @@ def count_epochs(
 
 
 def _matrices(x: Tensor, alphabet: Tensor, n_symbols: int, lag: int) -> Tensor:
-    tail, shapes, n_times = (n_symbols,) * (2 if lag else 1), alphabet.shape[1] > 1, x.shape[-1]
-    n_cells, table = n_symbols ** len(tail), alphabet.to(x.device, torch.int64).contiguous()
+    tail = (n_symbols,) * (2 if lag else 1)
+    shapes = alphabet.shape[1] > 1
+    n_times = x.shape[-1]
+    n_cells = n_symbols ** len(tail)
+    table = alphabet.to(x.device, torch.int64).contiguous()
 
     def matrices(rows: Tensor) -> Tensor:
-        places, totals = (
-            rows.new_empty(rows.shape, dtype=torch.int32),
-            rows.new_empty(len(rows), dtype=torch.int32),
-        )
-        dips, counts = torch.empty_like(places) if shapes else places, totals.new_zeros(len(rows), n_cells)
+        places = rows.new_empty(rows.shape, dtype=torch.int32)
+        totals = rows.new_empty(len(rows), dtype=torch.int32)
+        dips = torch.empty_like(places) if shapes else places
+        counts = totals.new_zeros(len(rows), n_cells)
         list_crossings[(len(rows),)](rows, places, dips, totals, rows.stride(0), n_times, shapes, BLOCK)
         sizes = n_times, *table.shape, n_symbols, n_cells, min(lag, n_times)
         count_epochs[(len(rows) * triton.cdiv(n_times, BLOCK),)](

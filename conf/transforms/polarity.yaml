@@ -1,0 +1,2 @@
+polarity:
+  _target_: doa_torch.transforms.Polarity

@@ -1,0 +1,1 @@
+"""Measures for each patient and phase, with no training."""

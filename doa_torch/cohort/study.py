@@ -1,0 +1,298 @@
+"""A study from end to end: check what is asked for, measure each recording, and gather the tables."""
+
+import os
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, replace
+from itertools import count
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import pandas as pd
+import torch
+
+from doa_torch.cohort.case import MeasuredCase, measure_case
+from doa_torch.cohort.columns import groups_of, own_columns
+from doa_torch.cohort.details import Details
+from doa_torch.cohort.groups import group_spectra
+from doa_torch.cohort.phases import USUAL_RULES
+from doa_torch.cohort.ranking import DIFFERENCE_COLUMNS, PK_COLUMNS, rank_against
+from doa_torch.cohort.results import CohortResults, files_of
+from doa_torch.cohort.settings import Settings
+from doa_torch.cohort.tables import (
+    LEFT_OUT_COLUMNS,
+    SUMMARY_COLUMNS,
+    spectra_table,
+    summary_table,
+    suppression_table,
+)
+from doa_torch.cohort.threads import side_by_side
+from doa_torch.cohort.windows import feature_columns, feature_table
+from doa_torch.datasets.dataset import Case, DataSet
+from doa_torch.errors import InputError, WriteError, notices_to, notify, readable, require_integer
+from doa_torch.io.output_gate import TABLE, require_output_folder, require_outputs
+from doa_torch.io.recording import Recording
+from doa_torch.monitor.model import Model, load_model
+from doa_torch.pipeline.features import Features, by_column, resolve_features
+from doa_torch.pipeline.specs import build, function_layer, is_ours, spec_of
+from doa_torch.settings_file import described_model, new_record
+from doa_torch.targets.outputs import Kind
+
+_TRIAL_SFREQ = 250.0
+_SAME_RATE = 1.01  # rates that come from time stamps differ a little
+
+
+def _by_column(features: Any) -> dict[str, Any]:
+    if isinstance(features, Mapping):
+        return dict(features)
+    listed = [features] if isinstance(features, str) or callable(features) else list(features)
+    names = [
+        name if isinstance(name, str) else getattr(name, "__name__", type(name).__name__) for name in listed
+    ]
+    return by_column(zip(names, listed))
+
+
+def _tried_features(features: Features, settings: Settings) -> dict[str, Any]:
+    """With PE. They are tried on noise first, so that a faulty one is refused once, and not for each recording."""
+    chosen = {"pe": "pe"} | _by_column(features)
+    for name, feature in chosen.items():
+        if callable(feature) and not isinstance(feature, torch.nn.Module | type):
+            # The layer learns here what the function takes, before any thread shares it.
+            chosen[name] = function_layer(feature)
+    sfreq = settings.resample or _TRIAL_SFREQ
+    n_times = round(2 * settings.length_s * sfreq)
+    noise = 20 * torch.randn(n_times, generator=torch.Generator().manual_seed(0))
+    with notices_to(lambda _: None):
+        table = feature_table(Recording(noise, sfreq), chosen, settings)
+    taken = {*SUMMARY_COLUMNS, *(f"{band}_db" for band in settings.all_bands)}
+    if clashing := [column for column in feature_columns(table) if column in taken]:
+        raise InputError(f"The summary already has a column {clashing[0]}. Give that feature another name.")
+    return chosen
+
+
+def _spectrogram_paths(cases: Sequence[Case], folder: Path | None) -> dict[str, Path]:
+    """By recording. A manifest's paths may lead anywhere, so only their last parts name the files."""
+    if folder is None:
+        return {}
+    paths: dict[str, Path] = {}
+    taken = set()
+    for case in cases:
+        stem = re.sub(r"[^\w.-]", "_", PurePosixPath(case.name.replace("\\", "/")).stem)
+        names = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
+        name = next(name for name in names if name.casefold() not in taken)
+        taken.add(name.casefold())
+        paths[case.name] = folder / f"{name}.csv"
+    require_output_folder("spectrograms", folder)
+    require_outputs("spectrograms", paths.values(), files_of(cases), TABLE)
+    return paths
+
+
+class Study:
+    """The arguments are those of `measure_cohort`. Each recording that fails is told to `on_failure`."""
+
+    def __init__(
+        self,
+        dataset: DataSet,
+        settings: Settings,
+        features: Features,
+        model: Model | None,
+        spectrograms: Path | None,
+        n_jobs: int | None,
+        on_failure: Callable[[str], None],
+    ) -> None:
+        if not isinstance(dataset, DataSet) or not len(dataset):
+            raise InputError(
+                f"dataset must be a data set with recordings, such as Manifest(path); got {dataset!r}."
+            )
+        if n_jobs is not None:
+            require_integer("n_jobs", n_jobs, 1, 256)
+        self.dataset = dataset
+        self.settings = settings
+        self.groups = groups_of(dataset.cases, settings.by)
+        self.features = _tried_features(features, settings)
+        self.model = load_model() if model is None else model
+        if not isinstance(self.model, Model):
+            raise InputError(f"model must be what load_model gives, got {model!r}.")
+        if self.model.output.kind is not Kind.depth_index:
+            raise InputError(
+                f"The model predicts {self.model.task}, and no index. Name one that does, or none."
+            )
+        self.spectrograms = _spectrogram_paths(dataset.cases, spectrograms)
+        self.n_jobs = n_jobs
+        self.on_failure = on_failure
+        self.failures: dict[str, str] = {}
+
+    def _attempt(self, case: Case) -> MeasuredCase | str:
+        try:
+            return measure_case(
+                case, self.features, self.model, self.settings, self.spectrograms.get(case.name)
+            )
+        except WriteError:
+            raise
+        except (InputError, OSError) as error:
+            return readable(error)
+
+    def _fail(self, name: str, reason: str) -> None:
+        self.failures[name] = reason
+        is_named = PurePosixPath(name).name in reason.partition(": ")[0]
+        self.on_failure(reason if is_named else f"{name}: {reason}")
+
+    def _measure(self, cases: Sequence[Case]) -> dict[str, MeasuredCase]:
+        measured = {}
+        outcomes = side_by_side("Measuring", self._attempt, cases, self.n_jobs)
+        for outcome, case in zip(outcomes, cases):
+            if isinstance(outcome, str):
+                self._fail(case.name, outcome)
+            else:
+                measured[case.name] = outcome
+        return measured
+
+    def _measure_at_one_rate(self) -> list[MeasuredCase]:
+        """Rates are known only once the files are read, so the faster recordings of a mixed study are done twice."""
+        measured = self._measure(self.dataset.cases)
+        lowest = min((item.sfreq for item in measured.values()), default=0)
+        faster = [item.case for item in measured.values() if item.sfreq > _SAME_RATE * lowest]
+        if faster and self.settings.resample is None:
+            notify(
+                f"The recordings differ in rate, on which PE depends. Features are measured at {lowest:g} Hz."
+            )
+            self.settings = replace(self.settings, resample=lowest)
+            measured |= self._measure(faster)
+        return [item for name, item in measured.items() if name not in self.failures]
+
+    def _left_out(
+        self, measured: list[MeasuredCase], unused_labels: list[str]
+    ) -> list[tuple[str, str, str, str]]:
+        subjects = {case.name: case.subject for case in self.dataset}
+        rows = [(subjects[name], name, "the recording", reason) for name, reason in self.failures.items()]
+        rows += [("", name, "the file", reason) for name, reason in self.dataset.left_out.items()]
+        # That nobody has BIS is no loss, unless it was asked for.
+        unasked = [f"Pk against {label}" for label in unused_labels if self.settings.against is None]
+        for item in measured:
+            keys = (item.case.subject, item.case.name)
+            rows += [(*keys, *omission) for omission in item.omissions if omission.what not in unasked]
+            if pd.isna(self.groups[item.case.name]):
+                rows.append((*keys, "the groups", f"its {self.settings.by} is empty"))
+        return rows
+
+    def _record(self, measured: list[MeasuredCase]) -> dict[str, Any]:
+        sfreq = self.settings.resample or measured[0].sfreq
+        ordinal = {"order": self.settings.order, "delay": self.settings.delay}
+        specs = resolve_features(self.features, sfreq, **ordinal)[0]
+        for name, spec in specs.items():
+            if is_ours(spec["_target_"]):  # with its defaults, which a later version might change
+                specs[name] = spec_of(build(spec, {}, sfreq=sfreq))
+        settings = asdict(self.settings) | {
+            "phases": USUAL_RULES | dict(self.settings.phases),
+            "bands": self.settings.all_bands,
+            "features": specs,
+        }
+        return new_record(
+            "cohort", settings, described_model(self.model), [case.name for case in self.dataset]
+        )
+
+    def run(self) -> CohortResults:
+        measured = self._measure_at_one_rate()
+        if not measured:
+            name, reason = next(iter(self.failures.items()))
+            raise InputError(f"No recording could be measured. The first, {name}, failed so: {reason}")
+        groups = self.groups[[item.case.name for item in measured]].cat.remove_unused_categories()
+        labels = [label for label in self.settings.labels if any(label in item.labels for item in measured)]
+        unused_labels = [label for label in self.settings.labels if label not in labels]
+        left_out = self._left_out(measured, unused_labels)
+        if self.settings.against:
+            for label in unused_labels:
+                self._fail(
+                    f"Pk against {label}",
+                    "no recording has numbers for it. Name bis, conscious, or a column of the label files.",
+                )
+        rankings = [rank_against(label, measured, self.settings.seed, self.n_jobs) for label in labels]
+        left_out += [row for ranking in rankings for row in ranking.left_out]
+        scores = pd.DataFrame([row for ranking in rankings for row in ranking.scores], columns=PK_COLUMNS)
+        differences = pd.DataFrame(
+            [row for ranking in rankings for row in ranking.differences], columns=DIFFERENCE_COLUMNS
+        )
+        return CohortResults(
+            summary=summary_table(measured, own_columns(self.dataset.cases)),
+            spectra=spectra_table(measured, self.settings.hz),
+            suppression=suppression_table(measured),
+            group_spectra=group_spectra(measured, groups, self.settings),
+            pk=scores.assign(simulated=self.dataset.simulated),
+            pk_differences=differences.assign(simulated=self.dataset.simulated),
+            left_out=pd.DataFrame(left_out, columns=LEFT_OUT_COLUMNS),
+            details=Details(self.dataset, self.settings, measured, groups, self._record(measured)),
+        )
+
+
+def measure_cohort(
+    dataset: DataSet,
+    *,
+    phases: Mapping[str, str] | None = None,
+    bands: Mapping[str, Sequence[float]] | None = None,
+    features: Features = (),
+    against: str | Sequence[str] | None = None,
+    by: str | None = None,
+    model: Model | None = None,
+    length_s: float = 4.0,
+    bandwidth: float = 1.0,
+    slope_band: Sequence[float] = (2.0, 40.0),
+    smoothing_s: float = 20.0,
+    resample: float | None = None,
+    order: int = 3,
+    delay: int = 1,
+    spectrograms: str | os.PathLike[str] | None = None,
+    n_jobs: int | None = None,
+    seed: int = 0,
+) -> CohortResults:
+    """Measure each patient's EEG in each phase of the operation. Nothing is trained.
+
+    Each recording gives its most frontal good channel. One that cannot be read is left out, with a notice.
+
+    Args:
+        dataset: The recordings. A manifest's own columns go into the summary.
+        phases: Rules that add a phase or change a usual one, as `{"maintenance": "induction+10min..recovery-5min"}`.
+            The usual ones apply where the label files have no column `phase`.
+        bands: Bands to add or change, in Hz, as `{"spindle": (12, 16)}`.
+        features: Further measures beside PE, as for `extract_features`.
+        against: The labels to rank the measures against: `bis`, `conscious`, or columns of the label files.
+            By default it is BIS, if there is any.
+        by: A column of the manifest that splits the group spectra and the figures.
+        model: What gives the index. By default it is the shipped one.
+        length_s: The length of a window, in seconds.
+        bandwidth: The whole width in Hz over which the tapers smooth the spectrum.
+        slope_band: The frequencies in Hz over which the aperiodic slope is fitted.
+        smoothing_s: For how many seconds a measure is averaged before it is ranked or drawn over time.
+        resample: The rate in Hz at which features are measured. By default it is the lowest of the recordings.
+        order: The samples in a pattern of PE.
+        delay: The samples from one of them to the next.
+        spectrograms: A folder to write each recording's spectrogram to.
+        n_jobs: How many recordings are measured at once. By default it is torch's number of threads, up to 8.
+        seed: Decides how patients are resampled.
+
+    Returns:
+        The tables. Their `save` also writes the report.
+
+    Example:
+        >>> from doa_torch import datasets
+        >>> results = measure_cohort(datasets.Simulated(2, channels=["Fp1"]))
+        >>> results.summary.phase.unique().tolist()
+        ['all', 'baseline', 'maintenance', 'emergence']
+    """
+    settings = Settings(
+        phases=phases or {},
+        bands=bands or {},
+        against=[against] if isinstance(against, str) else against,
+        by=by,
+        length_s=length_s,
+        bandwidth=bandwidth,
+        slope_band=slope_band,
+        smoothing_s=smoothing_s,
+        resample=resample,
+        order=order,
+        delay=delay,
+        seed=seed,
+    )
+    folder = None if spectrograms is None else Path(spectrograms).expanduser()
+    return Study(
+        dataset, settings, features, model, folder, n_jobs, lambda text: notify(f"Left out: {text}")
+    ).run()

@@ -1,0 +1,102 @@
+"""From a protocol to folds: its splits checked, and validation subjects drawn from each one's training subjects."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from doa_torch.datamodules.fold import Fold
+from doa_torch.datamodules.labelled import LabelledWindows
+from doa_torch.datamodules.subjects import Subjects, chosen_subjects
+from doa_torch.errors import InputError, notify
+from doa_torch.protocols import CrossSubject, Protocol
+from doa_torch.storage import digest
+
+_N_VALIDATION_FOLDS = 4
+
+Split = tuple[np.ndarray, np.ndarray]  # the places of the training rows, and of the test rows
+
+
+def seed_of(*parts: object) -> int:
+    return int(digest(parts)[:12], 16)
+
+
+def _places(side: Any, n_rows: int, protocol: Protocol) -> np.ndarray:
+    side = np.asarray(side)
+    if side.dtype == bool and side.shape == (n_rows,):
+        return np.flatnonzero(side)
+    if not side.size:
+        return np.arange(0)
+    if side.ndim != 1 or side.dtype.kind not in "iu" or side.min() < 0 or side.max() >= n_rows:
+        raise InputError(
+            f"The protocol {protocol.name} must give row numbers from 0 to {n_rows - 1}, or masks of {n_rows} rows. "
+            "Correct its split."
+        )
+    return side
+
+
+def splits_of(windows: LabelledWindows, protocol: Protocol, split_seed: int) -> list[Split]:
+    """Those that have something to train on, and something to test."""
+    if not isinstance(protocol, Protocol):
+        raise InputError(f"protocol must be an instance of a class in doa_torch.protocols, got {protocol!r}.")
+    rows = windows.rows
+    rng = np.random.default_rng(seed_of(split_seed, windows.target.name, protocol.name))
+    splits = []
+    for number, (train_side, test_side) in enumerate(protocol.split(windows.as_frame(), rng)):
+        train = _places(train_side, len(rows), protocol)
+        test = _places(test_side, len(rows), protocol)
+        if len(shared := np.intersect1d(train, test)):
+            raise InputError(
+                f"The protocol {protocol.name} puts {len(shared)} rows on both sides of fold {number}, which would "
+                "score the model on its own training data. Keep the sides apart."
+            )
+        if len(test) and windows.can_teach(train):
+            splits.append((train, test))
+    if not splits:
+        raise InputError(
+            f"{protocol.name} finds only one class to train on for {windows.target.name}, or no row to test. "
+            "Label both states, or use another protocol."
+        )
+    return splits
+
+
+def validation_splits(windows: LabelledWindows, splits: Sequence[Split]) -> list[Split]:
+    """Splits by patient inside the training rows of a single split. Its test rows take no part."""
+    if len(splits) != 1:
+        raise InputError(
+            "validate=true needs test data that is set aside once. Use protocol=half_split, "
+            "or protocol=cross_subject protocol.cross_subject.holdout=0.25."
+        )
+    ((train, _),) = splits
+    inner = CrossSubject(_N_VALIDATION_FOLDS).split(windows.as_frame().iloc[train], np.random.default_rng(0))
+    return [(train[inner_train], train[inner_test]) for inner_train, inner_test in inner]
+
+
+def folds_of(
+    windows: LabelledWindows, splits: Sequence[Split], name: str, val: Subjects, seed: int, split_seed: int
+) -> Iterator[Fold]:
+    """`name` goes into the seeds, so that the folds of different targets and protocols draw differently."""
+    rows = windows.rows
+    has_warned = False
+    for number, (train, test) in enumerate(splits):
+        train = train[rows.usable[train]]
+        validating = np.zeros(len(train), bool)
+        if val:
+            rng = np.random.default_rng(seed_of(seed_of(split_seed, name), number))
+            subjects = rng.permutation(np.unique(rows.subject[train]))
+            chosen = chosen_subjects("val", val, windows.cohort.subjects, subjects, len(subjects))
+            if len(chosen) < len(subjects):
+                validating = np.isin(rows.subject[train], chosen)
+            if not validating.any() and not has_warned:
+                notify(
+                    "Some folds have no training subject to spare for validation, and so no validation curve."
+                )
+                has_warned = True
+        yield Fold(
+            windows,
+            train[~validating],
+            train[validating],
+            test,
+            seed_of(seed_of(seed, name), number),
+            is_one_of_many=True,
+        )

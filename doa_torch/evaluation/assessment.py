@@ -1,0 +1,189 @@
+"""One target under one protocol: its predictions, and their scores."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from torchmetrics import Metric
+
+from doa_torch.datamodules.cohort import Cohort
+from doa_torch.datamodules.labelled import LabelledWindows
+from doa_torch.errors import InputError
+from doa_torch.evaluation.curves import Curves
+from doa_torch.evaluation.headlines import HEADLINES, is_error, of_patients
+from doa_torch.evaluation.own_metrics import metrics_of_part
+from doa_torch.evaluation.scoring import SCORE_COLUMNS, ranking_of, scores_of
+from doa_torch.evaluation.single_measures import single_measures
+from doa_torch.monitor.model import Model
+from doa_torch.pipeline.pipeline import Pipeline
+from doa_torch.protocols import CrossGroup
+from doa_torch.targets.base import Target
+from doa_torch.targets.outputs import Kind, Output
+from doa_torch.targets.rows import Rows
+
+_ON_STRANGERS = ("cross_subject", "cross_group")
+
+
+@dataclass(eq=False)
+class Assessment:
+    """It is scored as it is made: `scores` has its part of metrics.csv, and `calibration` any curve.
+
+    Attributes:
+        protocol: Its name.
+        meaning: What it tests on, in words.
+        method: What made the predictions, in words.
+        predictions: Has split, row (a place among `rows`) and prediction. It may have p_conscious, each class's
+            probability, quality and the alarms.
+        alarms: Their counts, for each recording that was tested whole.
+        seed: For resampling patients.
+        metrics: The user's own.
+        measures: The single measures of each of `rows`.
+        groups: The group of each of `rows`, if the protocol has groups.
+        windows: What the model saw, unless other software made the predictions.
+        pipeline: That of one of the models, to draw its features.
+        models: Each fold's, if they were kept.
+    """
+
+    cohort: Cohort
+    target: Target
+    output: Output
+    rows: Rows
+    protocol: str
+    meaning: str
+    method: str
+    predictions: pd.DataFrame
+    alarms: pd.DataFrame
+    seed: int
+    metrics: Mapping[str, Metric] = field(default_factory=dict)
+    measures: pd.DataFrame = field(default_factory=pd.DataFrame)
+    groups: pd.Series | None = None
+    windows: LabelledWindows | None = None
+    pipeline: Pipeline | None = None
+    models: list[Model] = field(default_factory=list)
+    curves: Curves | None = None
+
+    def __post_init__(self) -> None:
+        table = self._table()
+        self.scores, self.calibration = self._scored(table)
+        if self.groups is not None:
+            self.scores = pd.concat([self.scores.assign(group=""), *self._group_scores(table, self.groups)])
+
+    @property
+    def task(self) -> str:
+        return self.target.name
+
+    @property
+    def own_windows(self) -> LabelledWindows:
+        """For a study, which follows a run of ours."""
+        assert self.windows is not None
+        return self.windows
+
+    @cached_property
+    def tested(self) -> Rows:
+        """The row of each prediction."""
+        return self.rows[self.predictions.row.to_numpy()]
+
+    @property
+    def headline(self) -> str:
+        """The first that it has. Without BIS, an index has no error."""
+        scored = set(of_patients(self.scores).metric)
+        choices = HEADLINES[self.output.kind]
+        return next((metric for metric in choices if metric in scored), choices[0])
+
+    @property
+    def merit(self) -> float:
+        """The first headline score, negated if it is an error."""
+        overall = self.scores[self.scores.subject == ""].set_index("metric").value
+        value = float(overall.get(self.headline, np.nan))
+        return -value if is_error(self.headline) else value
+
+    def _table(self) -> pd.DataFrame:
+        tested = self.tested
+        # A measure is held to the rows on which the model has given a reading.
+        measures = self.measures.reindex(self.predictions.row).reset_index(drop=True)
+        measures = measures[self.predictions.prediction.notna()]
+        labels = {"subject": tested.subject, "target": tested.target, "conscious": tested.conscious}
+        return self.predictions.assign(**labels).join(measures)
+
+    def _scored(self, table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        alarms = None
+        if len(self.alarms):
+            counted = self.alarms[self.alarms.case.isin(self.rows.case[table.row])]
+            alarms = counted.drop(columns="case").groupby(self.cohort.subject_of_case[counted.case]).sum()
+        return scores_of(self.output, table, self.cohort.subjects, self.seed, alarms, self.metrics)
+
+    def _group_scores(self, table: pd.DataFrame, groups: pd.Series) -> list[pd.DataFrame]:
+        """Each stands under a `subject` such as site=north, so that an empty one still means all patients."""
+        parts = []
+        for group, rows in table.groupby(groups.to_numpy()[table.row], sort=False):
+            scores, _ = self._scored(rows)
+            parts.append(scores[scores.subject == ""].assign(subject=f"{groups.name}={group}", group=group))
+        return parts
+
+
+def assessments_of(
+    windows: LabelledWindows,
+    model: Model,
+    held_out: tuple[dict[str, pd.DataFrame], pd.DataFrame],
+    metrics: Mapping[str, Metric],
+    grouping: CrossGroup | None = None,
+    **shared: Any,
+) -> list[Assessment]:
+    """One for each target that has predictions. `model` is one that made them, and `shared` has more fields."""
+    predictions, alarms = held_out
+    if not predictions:
+        raise InputError(
+            f"No fold has both training and test labels for {windows.target.name}. Use another protocol."
+        )
+    assessments = []
+    for name, part in windows.parts.items():
+        if name not in predictions:
+            continue
+        output = model.output.parts.get(name, part.output)
+        assessment = Assessment(
+            part.cohort,
+            part.target,
+            output,
+            part.rows,
+            predictions=predictions[name],
+            alarms=alarms if output.kind is Kind.depth_index else pd.DataFrame(),
+            metrics=metrics_of_part(metrics, model.output, name),
+            measures=single_measures(part) if ranking_of(output.kind) else pd.DataFrame(),
+            groups=grouping.groups(part.as_frame()) if grouping else None,
+            windows=part,
+            pipeline=model.pipeline,
+            **shared,
+        )
+        assessments.append(assessment)
+        # The models and the curves belong to all targets, and are kept once.
+        shared |= {"models": [], "curves": None}
+    return assessments
+
+
+def strictest(assessments: Sequence[Assessment], task: str) -> Assessment:
+    """The task's assessment on unseen patients, if there is one."""
+    found = [assessment for assessment in assessments if assessment.task == task]
+    if not found:
+        raise InputError(f"This study needs the task {task}. Add it to tasks, or set study=null.")
+    return max(found, key=lambda assessment: assessment.protocol.startswith(_ON_STRANGERS))
+
+
+def added_metrics(assessments: Sequence[Assessment]) -> list[str]:
+    """The names of the user's own."""
+    return list(dict.fromkeys(name for part in assessments for name in part.metrics))
+
+
+def metrics_of(assessments: Sequence[Assessment]) -> pd.DataFrame:
+    """The table in metrics.csv."""
+    parts = [
+        part.scores.assign(protocol=part.protocol, task=part.task, simulated=part.cohort.data.simulated)
+        for part in assessments
+    ]
+    table = pd.concat(parts, ignore_index=True)
+    columns = ["protocol", "task", *SCORE_COLUMNS, "simulated"]
+    if "group" in table:
+        return table.fillna({"group": ""})[[*columns, "group"]]
+    return table[columns]

@@ -1,0 +1,21 @@
+"""What torch tells only through private names. Where one is gone the answer is yes, and so plain torch runs."""
+
+from importlib import import_module
+
+from torch.autograd import forward_ad
+
+_bindings = import_module("torch._C")
+
+
+def _yes() -> bool:
+    return True
+
+
+# Whether vmap, grad or another transform of torch.func is at work.
+is_transforming = getattr(_bindings, "_are_functorch_transforms_active", _yes)
+# How many modes, such as that of fake tensors, see each op.
+count_dispatch_modes = getattr(_bindings, "_len_torch_dispatch_stack", _yes)
+
+
+def is_in_forward_ad() -> bool:
+    return getattr(forward_ad, "_current_level", 0) >= 0

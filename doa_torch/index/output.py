@@ -1,0 +1,128 @@
+"""The index's heads, and how they make its two numbers."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import ClassVar, Self
+
+import numpy as np
+from torch import Tensor
+
+from doa_torch.index.heads import AT_LEAST, AT_MOST, BisHead, ConsciousnessHead, EegHead
+from doa_torch.index.readout import IndexReadout
+from doa_torch.index.stored import GuardedReadout, RobustReadout
+from doa_torch.nn import BandPowers
+from doa_torch.pipeline.pipeline import Pipeline
+from doa_torch.targets.heads import MAIN, Head
+from doa_torch.targets.outputs import HeadOutputs, Kind, LogOdds, Value
+from doa_torch.targets.readout import Readout
+
+_MOST_DOUBT = 0.1  # how far the slow head may hold back the quick one, which must still catch a sudden waking
+
+
+def _levels(pipeline: Pipeline) -> tuple[float, ...]:
+    """Which inputs are log powers, or means or medians of them."""
+    layers = pipeline.layers.items()
+    absolute = [
+        name for name, layer in layers if type(layer) is BandPowers and layer.log and not layer.relative
+    ]
+    of_a_window = [any(column.startswith(f"{name}_") for name in absolute) for column in pipeline.names]
+    recipe = pipeline.recipe
+    return tuple(
+        float(is_level and not block.get("spread"))
+        for block in recipe.smoothing
+        for is_level in of_a_window * len(recipe.region_names)
+    )
+
+
+@dataclass(frozen=True)
+class Index(Value):
+    """A 0-100 index, and the probability of consciousness.
+
+    Args:
+        alarm_blocks: The head `alarm` gives that probability from so many of the smoothing blocks, or from all if 0.
+            With None there is no such head.
+        conscious_bis: Without it, the probability rises with the index between these two values.
+        robust: Adds two heads. `eeg` judges from the alarm's inputs whether they are EEG at all. `awake` judges
+            consciousness from all inputs, slowly and surely, and tempers the alarm.
+        is_of_earlier_release: Whether it keeps the rules in `stored`.
+    """
+
+    kind: ClassVar[Kind] = Kind.depth_index
+    continuous: ClassVar[bool] = True
+    centre: float = 50.0
+    scale: float = 20.0
+    alarm_blocks: int | None = None
+    conscious_bis: Sequence[float] = (60, 75)
+    robust: bool = False
+    is_of_earlier_release: bool = False
+
+    @property
+    def column(self) -> str:
+        return "index"
+
+    @property
+    def extra_columns(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def title(self) -> str:
+        return "Depth index"
+
+    @property
+    def label_name(self) -> str:
+        return "BIS"
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        return 0, 100
+
+    def fitted(self, labels: np.ndarray) -> Self:
+        """Our own design was tuned on the fixed scale. A lone module gets its labels' scale, as for any value."""
+        return super().fitted(labels) if self.alarm_blocks is None else self
+
+    def readout(self, pipeline: Pipeline) -> type[Readout]:
+        if not self.robust:
+            return GuardedReadout
+        return RobustReadout if self.is_of_earlier_release else IndexReadout
+
+    def losses(self, outputs: Tensor, target: Tensor, is_svm: bool) -> Tensor:
+        """A bound costs nothing once it is kept."""
+        if self.robust:
+            at_least, at_most = ((bound - self.centre) / self.scale for bound in (AT_LEAST, AT_MOST))
+            found = outputs[:, 0].detach()
+            is_kept = ((target - at_least).abs() < 1e-5) & (found > target)
+            is_kept |= ((target - at_most).abs() < 1e-5) & (found < target)
+            target = found.where(is_kept, target)
+        return super().losses(outputs, target, is_svm)
+
+    def _quick_shape(self, pipeline: Pipeline) -> tuple[int, ...]:
+        *leading, width = pipeline.input_shape
+        n_blocks = len(pipeline.recipe.smoothing)
+        if pipeline.layers:
+            width = width // n_blocks * min(self.alarm_blocks or n_blocks, n_blocks)
+        return (*leading, width)
+
+    def heads(self, pipeline: Pipeline) -> dict[str, Head]:
+        heads = super().heads(pipeline)
+        if self.alarm_blocks is None:
+            return heads
+        heads["alarm"] = ConsciousnessHead(LogOdds("conscious"), self._quick_shape(pipeline))
+        if self.robust:
+            heads[MAIN] = BisHead(self, pipeline.input_shape, levels=_levels(pipeline))
+            # These two have the easier jobs.
+            heads["eeg"] = EegHead(LogOdds("eeg"), self._quick_shape(pipeline), share=0.25)
+            heads["awake"] = ConsciousnessHead(LogOdds("conscious"), pipeline.input_shape, share=0.5)
+        return heads
+
+    def decode(self, heads: HeadOutputs) -> dict[str, Tensor]:
+        index = super().decode(heads)["index"].clamp(0, 100)
+        if "alarm" not in heads:
+            low, high = self.conscious_bis
+            return {"index": index, "p_conscious": ((index - low) / (high - low)).clamp(0, 1)}
+        quick = heads["alarm"].mean(0)[..., 0].sigmoid()
+        if "awake" not in heads:
+            return {"index": index, "p_conscious": quick}
+        slow = heads["awake"].mean(0)[..., 0].sigmoid()
+        p_conscious = ((quick + slow) / 2).maximum(quick - _MOST_DOUBT)
+        columns = {"index": index, "p_conscious": p_conscious}
+        return columns | {"p_awake": slow} if self.is_of_earlier_release else columns

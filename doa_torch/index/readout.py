@@ -1,0 +1,126 @@
+"""What the index shows. Two rules may overrule the head that learns BIS: consciousness, and burst suppression."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from doa_torch.index.judge import Judge
+from doa_torch.index.recent import Counter, Recent
+from doa_torch.index.screen import Sign, measures
+from doa_torch.pipeline.quality import Quality
+from doa_torch.pipeline.stream import Inputs
+from doa_torch.targets.readout import STALE_S, Outputs, Readout, Verdict, as_array
+
+if TYPE_CHECKING:
+    from doa_torch.index.output import Index
+
+ANAESTHETISED = 60  # the top of the range that anaesthetists aim for
+AWAKE = 75  # waking lifts the index no further than this; above it, the BIS head decides
+RATIO_S = 63  # of the suppression ratio, as monitors have it
+RAMP = (0.05, 0.2)  # the ratio at which suppression starts to overrule the index, and at which it rules alone
+TOP_IN_SUPPRESSION = 50
+_RECENT_S = 2 * STALE_S
+_ENOUGH_S = 10  # of EEG in that time. With less, the heads' summaries are too noisy to trust
+_LIFT_S = 8  # so the lift moves the index by less than 20 points a second
+_DOUBT = 0.4  # a probability of consciousness that must not be shown as anaesthesia, if it lasts
+
+
+def suppressed_shares(inputs: Inputs) -> Tensor:
+    """Each row's, or NaN if it is not EEG."""
+    is_eeg = (inputs.quality == Quality.ok) | (inputs.quality == Quality.suppressed)
+    return inputs.signs[..., Sign.suppressed].where(is_eeg, torch.nan)
+
+
+def overruled(outputs: Outputs, ratio: Tensor, weight: Tensor) -> Outputs:
+    """By burst suppression with this `ratio`, as far as its `weight` says."""
+    index = outputs["index"]
+    weight = weight.to(index.dtype)
+    in_suppression = index.clamp(max=TOP_IN_SUPPRESSION) * (1 - ratio.to(index.dtype))
+    return outputs | {
+        "index": index + weight * (in_suppression - index),
+        "p_conscious": outputs["p_conscious"] * (1 - weight),
+    }
+
+
+def _within_bounds(outputs: Outputs, evidence: Tensor) -> Outputs:
+    """The index is at least 60 where consciousness is in doubt, and at most 60 with no evidence of it."""
+    steep = ANAESTHETISED * evidence / _DOUBT
+    gentle = ANAESTHETISED + (AWAKE - ANAESTHETISED) * (evidence - _DOUBT) / (1 - _DOUBT)
+    ceiling = ANAESTHETISED + (100 - ANAESTHETISED) * evidence
+    return outputs | {"index": outputs["index"].maximum(steep.minimum(gentle)).minimum(ceiling)}
+
+
+class IndexReadout(Readout):
+    """For an index that has learnt the faults of a theatre. One of its heads judges whether this is EEG at all."""
+
+    output: "Index"
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.eeg_judge = Judge(self.pipeline, self.output.alarm_blocks or 0, self.scaler, self.members["eeg"])
+        self.edges = Recent(self._n_rows(STALE_S))
+        self.shares = Recent(self._n_rows(RATIO_S))
+        self.p_conscious = Recent(self._n_rows(_RECENT_S))
+        self.fresh = Counter(self._n_rows(STALE_S))
+        self.enough = Counter(self._n_rows(_RECENT_S))
+        self.bursts = Counter(self._n_rows(STALE_S))
+        self.n_with_rhythms = 0
+
+    def _n_rows(self, span_s: float) -> int:
+        return max(1, round(span_s / self.pipeline.recipe.step_s))
+
+    def vet(self, measured: Inputs) -> Inputs:
+        if not len(measured.time_s):
+            return measured
+        # A spell's floor is noise, as a loose electrode's is. Only a brain takes turns between that and bursts.
+        share = measured.signs[..., Sign.suppressed]
+        self.edges.push(((share > 0) & (share < 1)).double())
+        return self.eeg_judge.push(measured, is_likely=self.edges.means(self._n_rows(STALE_S)) > 0)
+
+    def _suppression(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
+        """The ratio, and how far it overrules the index. It lets go once the spells have ended."""
+        self.shares.push(suppressed_shares(inputs).double())
+        ratio = self.shares.means(self._n_rows(RATIO_S)).nan_to_num()
+        lately = self.shares.means(self._n_rows(_RECENT_S)).nan_to_num()
+        return ratio, ((ratio.minimum(2 * lately) - RAMP[0]) / (RAMP[1] - RAMP[0])).clamp(0, 1)
+
+    def _evidence(self, outputs: Outputs) -> Tensor:
+        """Of consciousness, from 0 to 1. It rises quickly, and falls slowly."""
+        p_conscious = outputs["p_conscious"]
+        # A brief doubt is common in steady anaesthesia, so only what goes beyond it may move the index quickly.
+        beyond_doubt = (3 * (p_conscious - _DOUBT)).clamp_min(0).minimum(p_conscious)
+        self.p_conscious.push(torch.stack([beyond_doubt, p_conscious]))
+        sudden = self.p_conscious.means(self._n_rows(_LIFT_S))[0]
+        lasting = self.p_conscious.means(self._n_rows(_RECENT_S))[1]
+        return sudden.maximum(lasting)
+
+    def adjust(self, outputs: Outputs, inputs: Inputs) -> Outputs:
+        return overruled(_within_bounds(outputs, self._evidence(outputs)), *self._suppression(inputs))
+
+    def judge(self, outputs: Outputs, inputs: Inputs) -> Verdict:
+        ratio, weight = self._suppression(inputs)
+        evidence = self._evidence(outputs)
+        ruled = overruled(_within_bounds(outputs, evidence), ratio, weight)
+        found = as_array(inputs.quality)
+        signs = as_array(inputs.signs)
+        # A quiet spell is EEG only as a part of burst suppression. Alone, it is bridged like an artefact.
+        is_eeg = (found == Quality.ok) | ((found == Quality.suppressed) & (as_array(weight) > 0))
+        has_enough = self.enough.push(is_eeg) >= self._n_rows(_ENOUGH_S)
+        # A silent brain, a dead lead and tiny EEG look alike. So a silence gets a reading only after larger EEG,
+        # and without bursts the technical alarm must follow.
+        has_rhythms = is_eeg & (signs[:, Sign.suppressed] < 1)
+        has_bursts = self.bursts.push(has_rhythms) > 0
+        n_with_rhythms = self.n_with_rhythms + has_rhythms.cumsum()
+        self.n_with_rhythms += int(has_rhythms.sum())
+        has_enough &= n_with_rhythms >= self._n_rows(_ENOUGH_S)
+        # A loose electrode took seconds to find, so there is nothing sound to bridge from.
+        shown = has_enough & (self.fresh.push(is_eeg) > 0) & (found != Quality.not_eeg)
+        quality = np.select(
+            [~is_eeg, ~shown, ~has_bursts], [found, Quality.settling, Quality.suppressed], Quality.ok
+        )
+        columns = {"quality": quality} | measures(found, as_array(ratio), signs)
+        columns["by_rule"] = shown & as_array((ruled["index"] - outputs["index"]).abs() >= 1)
+        deep = (outputs["index"].minimum(ruled["index"]) < ANAESTHETISED) | (evidence < 0.5)
+        return Verdict(ruled, columns, shown, as_array(deep), heard=is_eeg)

@@ -1,0 +1,42 @@
+"""What the last rows have held, across chunks."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from doa_torch.functional import trailing_mean
+
+
+class Recent:
+    """Trailing means of some series. NaN is skipped."""
+
+    def __init__(self, n_kept: int) -> None:
+        self.n_kept = n_kept
+        self.series: Tensor | None = None
+        self.n_new = 0
+
+    def push(self, series: Tensor) -> None:
+        self.n_new = series.shape[-1]
+        if self.series is not None:
+            series = torch.cat([self.series[..., -self.n_kept :], series], -1)
+        self.series = series
+
+    def means(self, n_rows: int) -> Tensor:
+        """At each of the rows that were pushed last."""
+        assert self.series is not None
+        needed = self.series[..., -(n_rows + self.n_new) :]
+        return trailing_mean(needed, n_rows)[..., -self.n_new :]
+
+
+class Counter:
+    """Counts a flag."""
+
+    def __init__(self, n_rows: int) -> None:
+        self.past = np.zeros(n_rows, bool)
+
+    def push(self, flags: np.ndarray) -> np.ndarray:
+        n_rows = len(self.past)
+        history = np.concatenate([self.past, flags])
+        self.past = history[-n_rows:]
+        counts = history.cumsum()
+        return counts[n_rows:] - counts[:-n_rows]

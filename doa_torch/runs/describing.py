@@ -1,0 +1,59 @@
+"""What was run, as plain values and in words."""
+
+from dataclasses import asdict
+from typing import Any
+
+from doa_torch.datamodules.labelled import LabelledWindows
+from doa_torch.errors import notify
+from doa_torch.monitor.model import Model
+from doa_torch.pipeline.plain import as_plain
+from doa_torch.storage import is_plain
+
+LeftOut = list[tuple[str, str, str]]
+
+
+def plain_or_text(values: dict[str, Any]) -> dict[str, Any]:
+    return {key: value if is_plain(value) else " ".join(repr(value).split()) for key, value in values.items()}
+
+
+def settings_of(windows: LabelledWindows) -> dict[str, Any]:
+    inputs = as_plain(windows.recipe)
+    del inputs["_class_"]
+    labels = as_plain(asdict(windows.target.settings))
+    return {
+        "data": windows.cohort.data.name,
+        "inputs": inputs,
+        "labels": labels,
+        "augment_hours": windows.augment_hours,
+        "covariates": list(windows.covariates),
+        "dense": windows.dense,
+        "balance": windows.balance,
+    }
+
+
+def method_of(model: Model, n_trained: int) -> str:
+    words = f"{n_trained:,} × {type(model.members[0]).__name__}"
+    if len(model.members) < n_trained:
+        words += f", of which the best {len(model.members) / n_trained:.0%} vote"
+    if model.covariates:
+        words += f", told {', '.join(model.covariate_names)}"
+    return words
+
+
+def leave_out(left_out: LeftOut, who: str, scope: str, reason: str) -> None:
+    left_out.append((who, scope, reason))
+    notify(f"{who} is left out of {scope}: {reason}.")
+
+
+def subjects_left_out(windows: LabelledWindows) -> LeftOut:
+    """They are named in notices too."""
+    left_out: LeftOut = []
+    for name, part in windows.parts.items():
+        for subject, reason in part.left_out.items():
+            leave_out(left_out, subject, name, reason)
+    return left_out
+
+
+def why_no_rows(reasons: dict[str, str]) -> str:
+    subject, reason = next(iter(reasons.items()))
+    return f"no patient has the labels for it ({subject}: {reason})"

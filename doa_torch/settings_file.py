@@ -1,0 +1,79 @@
+"""The record beside a command's tables: the version, model and settings that made them."""
+
+import hashlib
+import json
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import torch
+
+from doa_torch import __version__
+from doa_torch.errors import InputError
+from doa_torch.storage import FORMAT_VERSIONS, write_text
+
+if TYPE_CHECKING:
+    from doa_torch.monitor.model import Model
+
+_KIND = "doa_torch settings"
+
+
+def described_model(model: "Model") -> dict[str, Any]:
+    """Its weights identify it, wherever its file has been moved to."""
+    weights = hashlib.sha256()
+    for _, tensor in sorted(model.state_dict().items()):
+        if isinstance(tensor, torch.Tensor):
+            weights.update(tensor.cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    return {
+        "task": model.task,
+        "weights_sha256": weights.hexdigest(),
+        "n_subjects": model.origin.n_subjects,
+        "simulated": model.simulated,
+        "credit": model.origin.credit,
+    }
+
+
+def new_record(
+    command: str, settings: Mapping[str, Any], model: Mapping[str, Any] | None, recordings: Sequence[object]
+) -> dict[str, Any]:
+    return {
+        "kind": _KIND,
+        "format_version": FORMAT_VERSIONS["settings"],
+        "command": command,
+        "version": __version__,
+        "torch": torch.__version__,
+        "model": model,
+        "settings": dict(settings),
+        "recordings": list(recordings),
+    }
+
+
+def beside(table: Path) -> Path:
+    return table.with_name(f"{table.name}.json")
+
+
+def require_settings_file(path: Path) -> None:
+    """Refuse to replace any file but an earlier record."""
+    if not path.exists():
+        return
+    with suppress(OSError), path.open("rb") as file:
+        if json.dumps(_KIND).encode() in file.read(64):
+            return
+    raise InputError(
+        f"The settings would overwrite {path}, which doa-torch did not write. Name another output."
+    )
+
+
+def _plain(value: Any) -> Any:
+    return value.tolist() if hasattr(value, "tolist") else str(value)
+
+
+def write_settings_file(path: Path, record: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps(record, indent=1, ensure_ascii=False, default=_plain) + "\n")
+
+
+def write_beside(table: Path, record: Mapping[str, Any]) -> None:
+    """A table that went to a device or a pipe has no place beside it."""
+    if table.is_file():
+        write_settings_file(beside(table), record)

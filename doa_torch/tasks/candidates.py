@@ -1,0 +1,202 @@
+"""The one place that makes a `Model`: it chooses among trained members, calibrates them, and records what they saw."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from doa_torch.datamodules.fold import Fold
+from doa_torch.errors import InputError
+from doa_torch.monitor.members import member_outputs, with_covariates
+from doa_torch.monitor.model import Model
+from doa_torch.monitor.origin import Origin
+from doa_torch.nn.ensemble import best_members
+from doa_torch.nn.stack import Stack
+from doa_torch.pipeline.plain import by_stored_name, from_plain
+from doa_torch.pipeline.scaler import Scaler
+from doa_torch.pipeline.specs import Blueprint, Spec, spec_of
+from doa_torch.storage import is_plain
+from doa_torch.targets.base import LabelSettings, Target
+from doa_torch.targets.heads import MAIN, Head
+from doa_torch.targets.outputs import Output
+from doa_torch.targets.rows import has_label
+from doa_torch.tasks.method import Members, Method, copied
+from doa_torch.tasks.record import Record, fingerprint
+
+_OUTPUTS_AT_ONCE = 2**18
+_ROWS_AT_ONCE = 512  # for a user's module, whose working memory is unknown
+_REAL_ROWS = 16
+
+
+@dataclass(eq=False)
+class Candidates:
+    """A fold's members by head, with the scaler and the output that they learn under.
+
+    `reach` is how many rows of a bag training takes. A fitted task gives its `record`, and says whether this
+    `is_own_fold`.
+    """
+
+    method: Method
+    fold: Fold
+    scaler: Scaler
+    output: Output
+    members: dict[str, Members]
+    reach: float
+    record: Record | None = None
+    is_own_fold: bool = True
+
+    @cached_property
+    def origin(self) -> Origin:
+        if self.record:
+            return self.record.origin
+        return self.fold.origin
+
+    @cached_property
+    def target(self) -> Target:
+        target = self.fold.windows.target
+        if self.record:
+            return replace(target, settings=LabelSettings(**self.record.labels))
+        return target
+
+    @cached_property
+    def heads(self) -> dict[str, Head]:
+        return self.output.heads(self.fold.windows.pipeline)
+
+    @torch.no_grad()
+    def outputs(self, positions: np.ndarray, which: Sequence[int] | None = None) -> Iterator[Tensor]:
+        """Members of the main head on some rows, some members at a time: (n_members, n, n_outputs)."""
+        members = self.members[MAIN]
+        device = self.scaler.mean.device
+        given = [self.scaler(self.fold.table.take(positions).to(device)).float()]
+        if (covariates := self.fold.covariates_at(positions)) is not None:
+            given.append(self.fold.covariates.standardised(covariates).to(device))
+        numbers = list(range(len(members)) if which is None else which)
+        if isinstance(members, Stack):
+            step = max(1, _OUTPUTS_AT_ONCE // len(positions))
+            for start in range(0, len(numbers), step):
+                some = Stack(members.state(numbers[start : start + step]), members.template)
+                yield some.to(device, torch.float32)(with_covariates(*given)).mT.cpu()
+            return
+        for number in numbers:
+            member = copied(members, [number])[0].to(device, torch.float32).eval()
+            pieces = zip(*(values.split(_ROWS_AT_ONCE) for values in given))
+            outputs = [member_outputs(member, x, self.output, *rest) for x, *rest in pieces]
+            yield torch.cat(outputs)[None].cpu()
+
+    def _sample_labels(self) -> Tensor:
+        return torch.from_numpy(self.fold.windows.rows.target[self.fold.sample])
+
+    @cached_property
+    def best(self) -> list[int]:
+        """The members to keep, ranked on the training rows that are not in their own bag."""
+        n_members = len(self.members[MAIN])
+        if self.method.keep == 1:
+            return list(range(n_members))
+        if self.record and not self.is_own_fold:
+            if self.record.best is None:
+                raise InputError(
+                    "The best members are not chosen yet. Give the data module that the task was fitted on."
+                )
+            return self.record.best
+        fold = self.fold
+        labels = self._sample_labels()
+        target = self.output.encode(labels)
+        is_labelled = torch.from_numpy(has_label(labels.numpy()))
+        # Each position's place in the sample. The one after its end takes all that are not in it.
+        places = torch.full((fold.table.layout.offsets[-1],), len(labels))
+        places[fold.windows.positions[fold.sample]] = torch.arange(len(labels))
+        bags = self.method.bags(fold, self.heads[MAIN], n_members, self.reach).positions
+        scores: list[Tensor] = []
+        n_done = 0
+        for outputs in self.outputs(fold.sample_positions):
+            drawn = places[bags[n_done : n_done + len(outputs)]]
+            unseen = torch.ones(len(outputs), len(labels) + 1).scatter_(1, drawn, 0)[:, :-1] * is_labelled
+            scores.append((self.output.merits(outputs.mT, target) * unseen).nansum(-1) / unseen.sum(-1))
+            n_done += len(outputs)
+        ranked = torch.cat(scores)
+        if ranked.isnan().all():
+            raise InputError(
+                "keep ranks members on rows outside their draw, and there are none. "
+                "Use draw=balanced with more data, or keep=1."
+            )
+        return best_members(ranked.nan_to_num(-math.inf), self.method.keep)
+
+    @cached_property
+    def calibrated(self) -> Output:
+        if self.record and not self.is_own_fold:
+            fields = {
+                key: value for key, value in self.record.calibration.items() if hasattr(self.output, key)
+            }
+            return replace(
+                self.output, **from_plain(fields, by_stored_name(map(type, self.output.parts.values())))
+            )
+        if not self.output.needs_calibration:
+            return self.output
+        outputs = torch.cat(list(self.outputs(self.fold.sample_positions, self.best)))
+        return self.output.calibrated(outputs, self.output.encode(self._sample_labels()))
+
+    def _member_spec(self, arguments: Mapping[str, Any] | None) -> Spec:
+        source = self.method.source
+        if isinstance(source, Model):
+            return source.member_spec
+        # A file cannot name a lambda, or an argument that is a module. It can name the class of what was built.
+        if isinstance(source, Blueprint):
+            is_lambda = source.spec["_target_"].endswith("<lambda>")
+            if is_plain(source.spec) and not is_lambda:
+                return source.spec | dict(arguments or {})
+        members = self.members[MAIN]
+        if isinstance(members, Stack):
+            return spec_of(members.template, arguments)
+        return spec_of(copied(members, [0])[0], arguments)
+
+    def model(self, arguments: Mapping[str, Any] | None = None) -> Model:
+        """On the scaler's device. It shares the fold's pipeline and the scaler."""
+        fold = self.fold
+        members = {
+            name: copied(self.members[name], self.best if name == MAIN else None) for name in self.heads
+        }
+        spec = self._member_spec(arguments)
+        model = Model(
+            fold.table.pipeline,
+            self.scaler,
+            members,
+            self.calibrated,
+            self.target,
+            spec,
+            self.origin,
+            fold.covariates,
+        )
+        model.ensembles.to(self.scaler.mean.device, torch.float32)
+        return model
+
+    def own_model(self, arguments: Mapping[str, Any] | None = None) -> Model:
+        """The same on the CPU, sharing nothing."""
+        model = deepcopy(self.model(arguments)).cpu().float()
+        rows = self.fold.windows.rows
+        clean = np.flatnonzero(rows.usable)
+        spread = clean[:: math.ceil(len(clean) / _REAL_ROWS)]
+        model.real_rows = self.fold.table.take(self.fold.windows.positions[spread]).cpu()
+        return model
+
+
+def candidates_after(
+    record: Record | None,
+    method: Method,
+    fold: Fold,
+    scaler: Scaler,
+    output: Output,
+    members: dict[str, Members],
+) -> Candidates:
+    """Those of a task that a Trainer has fitted. On other data than its own, its `record` has the choices made."""
+    is_own_fold = len(fold.train) > 0 and (record is None or record.rows == fingerprint(fold))
+    if record is None:  # it was fitted on plain loaders, which this fold has to stand for
+        record = Record.of(fold.table.pipeline, fold.windows.target, output, fold.origin, seed=fold.seed)
+    if is_own_fold and fold.seed != record.seed:
+        fold = replace(fold, seed=record.seed)
+    return Candidates(method, fold, scaler, output, members, record.reach, record, is_own_fold)

@@ -1,0 +1,206 @@
+"""How a task's members are made, and what each of them trains on."""
+
+import math
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from doa_torch.datamodules.bags import Bags, class_weights, draw_bags, in_whole_batches
+from doa_torch.datamodules.batches import BagBatches, RowBatches
+from doa_torch.datamodules.cluster import Cluster
+from doa_torch.datamodules.fold import Fold
+from doa_torch.datamodules.loading import Batches
+from doa_torch.datamodules.splits import seed_of
+from doa_torch.errors import InputError, require_choice, require_integer, require_positive
+from doa_torch.monitor.members import new_member, sizes_of
+from doa_torch.monitor.model import Model
+from doa_torch.nn import MLP, BaggedEnsemble, Probe
+from doa_torch.nn.stack import Stack, is_stackable, stacked_state
+from doa_torch.pipeline.scaler import Scaler
+from doa_torch.pipeline.specs import Blueprint, name_of
+from doa_torch.targets.heads import MAIN, Head
+from doa_torch.targets.outputs import Classes
+
+Members = Stack | BaggedEnsemble
+
+
+def copied(members: Members, which: Sequence[int] | None = None) -> list[nn.Module]:
+    """Copies of the members, or of some, as modules of their own."""
+    if which is None:
+        which = range(len(members))
+    if isinstance(members, Stack):
+        return members.members(which)
+    # torch.compile wraps a module, and offers no public way back to it.
+    return [deepcopy(getattr(members[number], "_orig_mod", members[number])) for number in which]
+
+
+def template_of(members: Members) -> nn.Module:
+    if isinstance(members, Stack):
+        return members.template
+    return members[0]
+
+
+def _random_stack(template: nn.Module, n_members: int) -> Stack:
+    state = {name: torch.zeros(n_members, *value.shape) for name, value in template.state_dict().items()}
+    for value in state.values():
+        if isinstance(template, MLP) and value.ndim == 3:
+            value.uniform_(-1, 1).div_(math.sqrt(value.shape[-1]))
+    return Stack(state, template)
+
+
+@dataclass(frozen=True, eq=False)
+class Method:
+    """The fields are a task's arguments, with `source` for its `module`."""
+
+    source: nn.Module | Blueprint
+    n_members: int | None
+    draw: str | None
+    per_class: int | None
+    class_weight: str | None
+    keep: float
+    scaling: str
+    freeze: Sequence[str]
+    compile: bool
+
+    def __post_init__(self) -> None:
+        require_choice("draw", self.draw, (None, "all", "balanced", "bootstrap"))
+        require_choice("class_weight", self.class_weight, (None, "balanced"))
+        require_choice("scaling", self.scaling, ("each", "shared", "none"))
+        require_choice("compile", self.compile, (True, False))
+        require_positive("keep", self.keep, 1)
+        if self.per_class is not None:
+            require_integer("per_class", self.per_class, 1)
+        if self.n_members is not None:
+            require_integer("n_members", self.n_members, 1)
+            if not isinstance(self.source, Blueprint):
+                raise InputError(
+                    "n_members needs a class to build them from. Give module as partial(MLP, ...)."
+                )
+        if self.freeze and not self.pretrained:
+            raise InputError(
+                "freeze would keep random weights. Give a Model to start from, as with pretrained=RUN_DIR."
+            )
+
+    @property
+    def pretrained(self) -> Model | None:
+        return self.source if isinstance(self.source, Model) else None
+
+    def given(self, head_name: str) -> list[nn.Module]:
+        """The members of a head that the user has made."""
+        if self.pretrained:
+            return list(self.pretrained.ensembles[head_name])  # type: ignore[call-overload]
+        if head_name != MAIN:
+            raise InputError(
+                f"This target has a further head, {head_name}, which one module cannot serve. Give the task a class "
+                "to build all members from, such as partial(MLP, hidden=[32])."
+            )
+        if isinstance(self.source, BaggedEnsemble):
+            return list(self.source)
+        return [self.source]  # type: ignore[list-item]
+
+    def unfreeze(self, model: Model) -> None:
+        """Let a frozen model's heads learn, but for the parts in `freeze`."""
+        parts = [
+            name for name, _ in (*model.members[0].named_modules(), *model.members[0].named_parameters())
+        ]
+        known = {*model.heads, *parts, *(f"{head}.{part}" for head in model.heads for part in parts)}
+        if unknown := [part for part in self.freeze if not part or part not in known]:
+            holders = [name.rpartition(".")[0] or name for name, _ in model.members[0].named_parameters()]
+            choices = ", ".join([*model.heads, *dict.fromkeys(holders)])
+            raise InputError(f"freeze: the model has no part {unknown[0]!r}. Choose from: {choices[:300]}.")
+        is_frozen = not any(parameter.requires_grad for parameter in model.members.parameters())
+        prefixes = tuple(f"{part}." for part in self.freeze)
+        for head_name, head in model.heads.items():
+            for member in self.given(head_name):
+                for name, parameter in member.named_parameters():
+                    stays = f"{name}.".startswith(prefixes) or f"{head_name}.{name}.".startswith(prefixes)
+                    # A model that came wholly frozen thaws. Of any other, the user's own choice stands.
+                    may_learn = is_frozen or parameter.requires_grad
+                    parameter.requires_grad_(may_learn and head.tunable and not stays)
+
+    def new_members(self, fold: Fold, head_name: str, head: Head) -> Members:
+        """As they are before a fold trains them. Ours come stacked."""
+        if not isinstance(self.source, Blueprint):
+            given = self.given(head_name)
+            if is_stackable(*given):
+                return Stack(stacked_state(given), given[0])
+            return BaggedEnsemble(deepcopy(given)).train()
+        return self.built(
+            sizes_of(head, fold.windows.recipe, len(fold.covariates)),
+            head.share,
+            seed_of(fold.seed, head_name),
+        )
+
+    def built(self, sizes: dict[str, Any], share: float = 1.0, seed: int = 0) -> Members:
+        assert isinstance(self.source, Blueprint)
+        n_members = math.ceil((self.n_members or 1) * share)
+        with torch.random.fork_rng(devices=[]):
+            template = new_member(self.source, sizes)
+            if not isinstance(template, nn.Module) or not list(template.parameters()):
+                raise InputError(f"{self.source.spec['_target_']} gives no module with parameters to train.")
+            torch.default_generator.manual_seed(seed)
+            if is_stackable(template):
+                return _random_stack(template, n_members)
+            return BaggedEnsemble(new_member(self.source, sizes) for _ in range(n_members))
+
+    def new_scaler(self, fold: Fold) -> Scaler:
+        if self.pretrained:
+            return deepcopy(self.pretrained.scaler).to(fold.table.device)
+        return fold.new_scaler(self.input_scaling)
+
+    @property
+    def input_scaling(self) -> str:
+        """An encoder has learnt on batches as they come."""
+        if isinstance(self.source, Blueprint):
+            has_probe = self.source.spec["_target_"] == name_of(Probe)
+        else:
+            has_probe = any(isinstance(part, Probe) for part in self.source.modules())
+        return "none" if has_probe else self.scaling
+
+    def draw_for(self, head: Head, n_members: int) -> str | None:
+        """None if its one member simply passes over all rows, in a new order each time."""
+        if self.draw:
+            return self.draw
+        if n_members > 1:
+            return "bootstrap"
+        has_own_sampler = type(head) is not Head
+        if self.class_weight or has_own_sampler:
+            return "all"
+        return None
+
+    def bags(self, fold: Fold, head: Head, n_members: int, reach: float) -> Bags:
+        draw = self.draw_for(head, n_members) or "all"
+        # A dense row has many labels, which the task weighs one by one.
+        weighs_rows = self.class_weight is not None and not fold.windows.dense
+        return draw_bags(fold, head, n_members, reach, draw, self.per_class, weighs_rows)
+
+    def label_weights(self, fold: Fold, head: Head) -> dict[str, Tensor]:
+        """Each target's class weights, where a row has several labels and so its bag cannot carry them."""
+        has_several = fold.windows.dense or head.output.is_joint
+        if not (self.class_weight and has_several) or self.draw == "balanced":
+            return {}
+        examples = fold.examples(head)
+        chances = fold.chances(examples, head.output)
+        weights = {}
+        by_target = examples.labels.reshape(len(examples.labels), -1).T
+        for (name, part), labels in zip(head.output.parts.items(), by_target):
+            known = np.isfinite(labels)
+            if isinstance(part, Classes) and known.any():
+                classes = part.encode(torch.from_numpy(labels[known]))
+                weights[name] = class_weights(
+                    classes, part.n_outputs, None if chances is None else chances[known]
+                )
+        return weights
+
+    def batches(
+        self, fold: Fold, head: Head, n_members: int, reach: float, batch_size: int, cluster: Cluster
+    ) -> Batches:
+        if self.draw_for(head, n_members) is None:
+            return RowBatches(fold, head, fold.train, batch_size, training=True, cluster=cluster)
+        bags = in_whole_batches([self.bags(fold, head, n_members, reach)], batch_size)
+        return BagBatches([fold] * n_members, head, bags, min(batch_size, bags.positions.shape[1]), cluster)
