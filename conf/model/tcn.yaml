@@ -3,11 +3,11 @@ member:
   _target_: doa_torch.nn.TCN
   hidden: 32
   n_layers: 6  # it looks back 64 windows
-  dropout: 0.1
+  dropout: 0.0
 context: 64
 dense: true
 draw: bootstrap
-steps: 1500
+steps: 600
 batch_size: 32
 lr: 0.005
 weight_decay: 0.3

@@ -30,7 +30,7 @@ _DELAY = _SHORTEST_SPELL  # until a spell's edge is certain
 _HISTORY = 2 * _RECENT + _STEADY + 2 * _DELAY  # the bursts that judge a frame were judged by their own past
 
 # Sizes, as RMS in microvolts.
-_MOST_IN_SPELL = 2.5
+MOST_IN_SPELL = 2.5
 _MOST_IN_SILENCE = 1.3  # with muscle; waking EEG is larger
 _LEAST_FLOOR = (
     0.7  # a quieter stretch, such as an impedance check, must not make the spells after it look raised
@@ -128,7 +128,7 @@ def _bursts(frames: _Frames, is_small: Tensor) -> Tensor:
 def _quiet_frames(sizes: Tensor) -> tuple[Tensor, Tensor]:
     """Those that are quiet between bursts, and those that are all but silent. Each is judged by its past alone."""
     frames = _Frames(*sizes.unbind(-2))
-    is_small = frames.size < _MOST_IN_SPELL
+    is_small = frames.size < MOST_IN_SPELL
     floor = _steady(frames.size.clamp_min(_LEAST_FLOOR).where(is_small, torch.inf))
     is_low = is_small & ~_often_under(_RIPPLE * floor, frames.size)
     # A silent brain leaves the hum as it was, and a loose electrode picks up more.

@@ -56,8 +56,8 @@ def _with_made_up(
 
 
 @dataclass(frozen=True)
-class BisHead(Head):
-    """It learns BIS, and bounds where only the state is known. Too many harsh copies would cost it its accuracy.
+class _AtAnyGain(Head):
+    """The size of the EEG tells the state, but it tells even more of the skull and the recorder. So it is varied.
 
     Args:
         levels: For each input, 1 if it is a log power, which follows the gain, and else 0.
@@ -66,13 +66,17 @@ class BisHead(Head):
     levels: tuple[float, ...] = ()
 
     def varied(self, inputs: Tensor, turns: np.ndarray) -> Tensor:
-        """The size of the EEG tells the state, but within a state it tells more of the head than of the depth."""
         if not any(self.levels):
             return inputs
         evenly = turns * _GOLDEN_RATIO % 1
         shifts = torch.from_numpy((2 * evenly - 1) * _MOST_SHIFT).float().to(inputs.device, non_blocking=True)
         levels = torch.tensor(self.levels).to(inputs.device, non_blocking=True)
         return inputs.addcmul_(shifts.view(*turns.shape, *[1] * (inputs.ndim - turns.ndim)), levels)
+
+
+@dataclass(frozen=True)
+class BisHead(_AtAnyGain):
+    """It learns BIS, and bounds where only the state is known. Too many harsh copies would cost it its accuracy."""
 
     def labels(self, rows: Rows) -> np.ndarray:
         bounds = np.select([rows.conscious == 1, rows.conscious == 0], [AT_LEAST, AT_MOST], np.nan)
@@ -91,7 +95,7 @@ class BisHead(Head):
 
 
 @dataclass(frozen=True)
-class ConsciousnessHead(Head):
+class ConsciousnessHead(_AtAnyGain):
     def labels(self, rows: Rows) -> np.ndarray:
         return rows.conscious
 

@@ -134,10 +134,10 @@ class Interference:
         signal = (
             self.white() if self.sometimes(0.75) else self.noise(np.maximum(self.hz, 0.1) ** -uniform(0, 0.3))
         )
-        if self.sometimes(0.6):
-            drift = 1 / np.hypot(1, self.hz / self.between(0.02, 1.0)) ** (
-                1 if self.sometimes(0.6) else uniform(1, 5)
-            )
+        if self.sometimes(0.75):
+            # A random walk falls as gently as EEG does, so it is the hardest to tell from it.
+            steepness = 1 if self.sometimes(0.75) else uniform(1, 5)
+            drift = 1 / np.hypot(1, self.hz / self.between(0.02, 1.0)) ** steepness
             signal = signal + self.between(0.5, 100) * self.noise(drift)
         if self.sometimes(0.25):
             signal = signal + self.between(1, 60) * self.sine(self.between(0.03, 1))

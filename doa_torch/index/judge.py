@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from doa_torch.functional.windowing import hold_last
-from doa_torch.index.recent import Recent
+from doa_torch.index.recent import Held, Recent
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.pipeline.quality import Quality
 from doa_torch.pipeline.scaler import Scaler
@@ -28,7 +27,7 @@ class Judge:
         self.scaler = scaler
         self.members = members
         self.odds = Recent(_VERDICT_WINDOWS)
-        self.last_verdict: Tensor | None = None
+        self.verdict = Held(before=0)
 
     def push(self, measured: Inputs, is_likely: Tensor | None = None) -> Inputs:
         """Rows that `is_likely` marks as EEG, by other evidence, get the benefit of the doubt."""
@@ -42,10 +41,7 @@ class Judge:
 
         is_sure = (odds < _SURELY_NOT) | (odds > _SURELY_EEG)
         decided = (odds < _SURELY_NOT).double().where(is_sure, torch.nan)
-        if self.last_verdict is None:
-            self.last_verdict = torch.zeros_like(decided[..., :1])
-        is_no_eeg = hold_last(decided, self.last_verdict)
-        self.last_verdict = is_no_eeg[..., -1:]
+        is_no_eeg = self.verdict.push(decided)
         passed_so_far = (quality == Quality.ok) | (quality == Quality.suppressed)
         return measured._replace(
             quality=quality.masked_fill(passed_so_far & (is_no_eeg > 0), Quality.not_eeg)

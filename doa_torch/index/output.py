@@ -106,13 +106,18 @@ class Index(Value):
         heads = super().heads(pipeline)
         if self.alarm_blocks is None:
             return heads
-        heads["alarm"] = ConsciousnessHead(LogOdds("conscious"), self._quick_shape(pipeline))
-        if self.robust:
-            heads[MAIN] = BisHead(self, pipeline.input_shape, levels=_levels(pipeline))
+        quick_shape = self._quick_shape(pipeline)
+        conscious = LogOdds("conscious")
+        if not self.robust:
+            return heads | {"alarm": ConsciousnessHead(conscious, quick_shape)}
+        levels = _levels(pipeline)
+        return {
+            MAIN: BisHead(self, pipeline.input_shape, levels=levels),
+            "alarm": ConsciousnessHead(conscious, quick_shape, levels=levels),
             # These two have the easier jobs.
-            heads["eeg"] = EegHead(LogOdds("eeg"), self._quick_shape(pipeline), share=0.25)
-            heads["awake"] = ConsciousnessHead(LogOdds("conscious"), pipeline.input_shape, share=0.5)
-        return heads
+            "eeg": EegHead(LogOdds("eeg"), quick_shape, share=0.5),
+            "awake": ConsciousnessHead(conscious, pipeline.input_shape, share=0.5, levels=levels),
+        }
 
     def decode(self, heads: HeadOutputs) -> dict[str, Tensor]:
         index = super().decode(heads)["index"].clamp(0, 100)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from doa_torch.index.judge import Judge
-from doa_torch.index.recent import Counter, Recent
+from doa_torch.index.recent import Counter, Held, Recent
 from doa_torch.index.screen import Sign, measures
 from doa_torch.pipeline.quality import Quality
 from doa_torch.pipeline.stream import Inputs
@@ -44,12 +44,12 @@ def overruled(outputs: Outputs, ratio: Tensor, weight: Tensor) -> Outputs:
     }
 
 
-def _within_bounds(outputs: Outputs, evidence: Tensor) -> Outputs:
+def _within_bounds(index: Tensor, evidence: Tensor) -> Tensor:
     """The index is at least 60 where consciousness is in doubt, and at most 60 with no evidence of it."""
     steep = ANAESTHETISED * evidence / _DOUBT
     gentle = ANAESTHETISED + (AWAKE - ANAESTHETISED) * (evidence - _DOUBT) / (1 - _DOUBT)
     ceiling = ANAESTHETISED + (100 - ANAESTHETISED) * evidence
-    return outputs | {"index": outputs["index"].maximum(steep.minimum(gentle)).minimum(ceiling)}
+    return index.maximum(steep.minimum(gentle)).minimum(ceiling)
 
 
 class IndexReadout(Readout):
@@ -61,8 +61,10 @@ class IndexReadout(Readout):
         super().__init__(*arguments)
         self.eeg_judge = Judge(self.pipeline, self.output.alarm_blocks or 0, self.scaler, self.members["eeg"])
         self.edges = Recent(self._n_rows(STALE_S))
+        self.faint = Recent(self._n_rows(_RECENT_S))
         self.shares = Recent(self._n_rows(RATIO_S))
         self.p_conscious = Recent(self._n_rows(_RECENT_S))
+        self.last_heard = Held(before=torch.nan)
         self.fresh = Counter(self._n_rows(STALE_S))
         self.enough = Counter(self._n_rows(_RECENT_S))
         self.bursts = Counter(self._n_rows(STALE_S))
@@ -77,7 +79,14 @@ class IndexReadout(Readout):
         # A spell's floor is noise, as a loose electrode's is. Only a brain takes turns between that and bursts.
         share = measured.signs[..., Sign.suppressed]
         self.edges.push(((share > 0) & (share < 1)).double())
-        return self.eeg_judge.push(measured, is_likely=self.edges.means(self._n_rows(STALE_S)) > 0)
+        judged = self.eeg_judge.push(measured, is_likely=self.edges.means(self._n_rows(STALE_S)) > 0)
+        # The first spells of a series get no mark, and they and their small bursts would pass for waking EEG. They
+        # are left out only now, because the judge must see them to find a loose electrode.
+        is_clean = judged.quality == Quality.ok
+        self.faint.push(judged.signs[..., Sign.faint].double().where(is_clean, 0))
+        follows_faint = self.faint.means(self._n_rows(_RECENT_S)) > 0
+        is_in_doubt = is_clean & follows_faint & (judged.signs[..., Sign.small] > 0)
+        return judged._replace(quality=judged.quality.masked_fill(is_in_doubt, Quality.suppressed))
 
     def _suppression(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """The ratio, and how far it overrules the index. It lets go once the spells have ended."""
@@ -86,23 +95,31 @@ class IndexReadout(Readout):
         lately = self.shares.means(self._n_rows(_RECENT_S)).nan_to_num()
         return ratio, ((ratio.minimum(2 * lately) - RAMP[0]) / (RAMP[1] - RAMP[0])).clamp(0, 1)
 
-    def _evidence(self, outputs: Outputs) -> Tensor:
+    def _evidence(self, p_conscious: Tensor) -> Tensor:
         """Of consciousness, from 0 to 1. It rises quickly, and falls slowly."""
-        p_conscious = outputs["p_conscious"]
         # A brief doubt is common in steady anaesthesia, so only what goes beyond it may move the index quickly.
         beyond_doubt = (3 * (p_conscious - _DOUBT)).clamp_min(0).minimum(p_conscious)
         self.p_conscious.push(torch.stack([beyond_doubt, p_conscious]))
         sudden = self.p_conscious.means(self._n_rows(_LIFT_S))[0]
         lasting = self.p_conscious.means(self._n_rows(_RECENT_S))[1]
-        return sudden.maximum(lasting)
+        return sudden.maximum(lasting).nan_to_num()
+
+    def _bounded(self, outputs: Outputs, inputs: Inputs) -> tuple[Outputs, Tensor]:
+        """The outputs under the rule of consciousness, and its evidence."""
+        # As a fault goes on, the quick summaries come to rest on its ragged edge. So the last clean row stands.
+        heard = self.last_heard.push(outputs["p_conscious"].where(inputs.quality == Quality.ok, torch.nan))
+        evidence = self._evidence(heard)
+        index = _within_bounds(outputs["index"], evidence)
+        return outputs | {"index": index, "p_conscious": heard.nan_to_num()}, evidence
 
     def adjust(self, outputs: Outputs, inputs: Inputs) -> Outputs:
-        return overruled(_within_bounds(outputs, self._evidence(outputs)), *self._suppression(inputs))
+        bounded, _ = self._bounded(outputs, inputs)
+        return overruled(bounded, *self._suppression(inputs))
 
     def judge(self, outputs: Outputs, inputs: Inputs) -> Verdict:
         ratio, weight = self._suppression(inputs)
-        evidence = self._evidence(outputs)
-        ruled = overruled(_within_bounds(outputs, evidence), ratio, weight)
+        bounded, evidence = self._bounded(outputs, inputs)
+        ruled = overruled(bounded, ratio, weight)
         found = as_array(inputs.quality)
         signs = as_array(inputs.signs)
         # A quiet spell is EEG only as a part of burst suppression. Alone, it is bridged like an artefact.

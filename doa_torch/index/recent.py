@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from doa_torch.functional import trailing_mean
+from doa_torch.functional.windowing import hold_last, trailing_mean
 
 
 class Recent:
@@ -26,6 +26,21 @@ class Recent:
         assert self.series is not None
         needed = self.series[..., -(n_rows + self.n_new) :]
         return trailing_mean(needed, n_rows)[..., -self.n_new :]
+
+
+class Held:
+    """The latest number of a series, or `before` until there is one. NaN is skipped."""
+
+    def __init__(self, before: float) -> None:
+        self.before = before
+        self.last: Tensor | None = None
+
+    def push(self, series: Tensor) -> Tensor:
+        if self.last is None:
+            self.last = torch.full_like(series[..., :1], self.before)
+        held = hold_last(series, self.last)
+        self.last = held[..., -1:]
+        return held
 
 
 class Counter:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from doa_torch.functional.bursts import LOWEST_SFREQ, SuppressionState, burst_suppression_chunk
+from doa_torch.functional.bursts import LOWEST_SFREQ, MOST_IN_SPELL, SuppressionState, burst_suppression_chunk
 from doa_torch.functional.spectral import edge_of
 from doa_torch.functional.spectrum import Spectrum, spectrum
 from doa_torch.pipeline.quality import Quality
@@ -16,8 +16,8 @@ from doa_torch.pipeline.stage import Stage, Step, Windows
 # What the index sees the EEG through.
 INDEX_FILTER: dict[str, Any] = {"low": 0.16, "high": 47, "notch": [50, 60], "order": [1, 8]}
 EDGE = (0.95, (0.5, 47.0))  # the share of the power under the spectral edge, and its band
-RHYTHMS_HZ = (4.0, 42.0)
-DEAD_UV = 0.1  # RMS in that band: less than any amplifier's own noise
+_RHYTHMS_HZ = ((4.0, 23.0), (23.0, 42.0))  # in two halves, in which white noise has the same power
+DEAD_UV = 0.1  # RMS in both: less than any amplifier's own noise
 _FAINT_UV = 1.0  # less than any waking EEG, so the window tells nothing by itself
 
 
@@ -27,6 +27,8 @@ class Sign(IntEnum):
     suppressed = 0  # its share in suppression
     muscle = 1  # its power at 30-45 Hz, in square microvolts
     edge = 2  # its spectral edge, in Hz
+    small = 3  # 1 if it is small enough for a spell
+    faint = 4  # 1 if it also has only faint rhythms over its white noise
 
 
 class _Marking:
@@ -45,16 +47,20 @@ class _Marking:
 
     def __call__(self, windows: Windows) -> Windows:
         shared = spectrum(windows.signal.detach(), self.sfreq, torch.float64)
-        power = Spectrum(shared.power[..., 0, :], shared.width).in_bands([RHYTHMS_HZ])[..., 0]
+        slower, faster = Spectrum(shared.power[..., 0, :], shared.width).in_bands(_RHYTHMS_HZ).unbind(-1)
         suppressed = self._suppressed(windows)
+        power = slower + faster
         is_clean = windows.quality == Quality.ok
-        quality = windows.quality.masked_fill(
-            is_clean & ((suppressed > 0) | (power < _FAINT_UV**2)), Quality.suppressed
-        )
+        is_quiet = (suppressed > 0) | (power < _FAINT_UV**2)
+        quality = windows.quality.masked_fill(is_clean & is_quiet, Quality.suppressed)
         # Mains or resampling can hide that a lead is flat, until the filter has taken them out.
         quality = quality.masked_fill(is_clean & (power < DEAD_UV**2), Quality.flat)
         as_recorded = spectrum(windows.span[..., 0, -windows.signal.shape[-1] :].detach(), self.sfreq)
-        signs = torch.stack([suppressed, windows.raw_powers[..., 2], edge_of(as_recorded, *EDGE).float()], -1)
+        edge = edge_of(as_recorded, *EDGE).float()
+        is_small = slower < MOST_IN_SPELL**2
+        is_faint = is_small & (slower - faster < _FAINT_UV**2)
+        muscle = windows.raw_powers[..., 2]
+        signs = torch.stack([suppressed, muscle, edge, is_small.float(), is_faint.float()], -1)
         return windows._replace(quality=quality, signs=signs, spectrum=shared)
 
 

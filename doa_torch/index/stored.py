@@ -29,7 +29,7 @@ from doa_torch.targets.readout import STALE_S, Outputs, Readout, Verdict, as_arr
 if TYPE_CHECKING:
     from doa_torch.index.output import Index
 
-_DULL = len(Sign)  # a further sign: 1 if a mild low-pass is suspected
+_DULL = Sign.edge + 1  # the last sign of these screens: 1 if a mild low-pass is suspected
 
 # Screens.
 

@@ -206,9 +206,8 @@ def varied_pieces(
 def decoy(made: Interference) -> np.ndarray:
     """A loose electrode, through the same recorders as the EEG."""
     signal = made.loose_electrode()
-    size = (
-        made.between(3.5, 12) / np.diff(signal).std()
-    )  # neither quiet nor loud enough for a rule to reject it
+    # It is seldom quiet or loud enough for a rule to reject it.
+    size = made.between(2.5, 12) / np.diff(signal).std()
     return _recorded(made, size * signal, 0.0, True) if made.sometimes(0.6) else size * signal
 
 
