@@ -160,8 +160,10 @@ def electrode_off(person: Person) -> Iterator[Count]:
     for before in (person.asleep, person.awake) if person.bis else (person.channels[0],):
         if before is None:
             continue
+        # The length seeds the noise, and one draw of it would say little.
+        n_times = round(120 * person.sfreq) + int(np.nansum(np.abs(before))) % 100
         for fault in faults.LOOSE:
-            off = fault(np.zeros(round(120 * person.sfreq)), person.sfreq)
+            off = fault(np.zeros(n_times), person.sfreq)
             yield from count_loose(person.rows(np.concatenate([before, off])), len(before) / person.sfreq)
 
 

@@ -129,18 +129,16 @@ class Interference:
         return self.sine(mains) * (mains < self.sfreq / 2)
 
     def loose_electrode(self) -> np.ndarray:
-        """An amplifier's noise, with any of drift, hum, lines and pops. It has no scale of its own."""
+        """An amplifier's noise, with any of a random walk, hum, lines and pops. It has no scale of its own."""
         uniform = self.rng.uniform
         signal = (
             self.white() if self.sometimes(0.75) else self.noise(np.maximum(self.hz, 0.1) ** -uniform(0, 0.3))
         )
-        if self.sometimes(0.75):
-            # A random walk falls as gently as EEG does, so it is the hardest to tell from it.
-            steepness = 1 if self.sometimes(0.75) else uniform(1, 5)
-            drift = 1 / np.hypot(1, self.hz / self.between(0.02, 1.0)) ** steepness
-            signal = signal + self.between(0.5, 100) * self.noise(drift)
-        if self.sometimes(0.25):
-            signal = signal + self.between(1, 60) * self.sine(self.between(0.03, 1))
+        if self.sometimes(0.5):
+            # A random walk that meets the noise among the rhythms is the hardest to tell from EEG.
+            walk = 1 / np.hypot(self.hz, self.between(0.02, 0.5))
+            amplitudes = self.between(4, 25) * walk
+            signal = signal + np.sqrt(np.mean(amplitudes**2)) * self.noise(amplitudes)
         if self.sometimes(0.4):
             signal = signal + self.between(1, 200) * self.hum() * (1 + uniform(0, 0.2) * self.wandering(3))
         if self.sometimes(0.2):

@@ -6,9 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from doa_torch.functional.bursts import MOST_IN_SPELL
 from doa_torch.index.judge import Judge
 from doa_torch.index.recent import Counter, Held, Recent
-from doa_torch.index.screen import Sign, measures
+from doa_torch.index.screen import FAINT_UV, Sign, measures
 from doa_torch.pipeline.quality import Quality
 from doa_torch.pipeline.stream import Inputs
 from doa_torch.targets.readout import STALE_S, Outputs, Readout, Verdict, as_array
@@ -27,10 +28,13 @@ _LIFT_S = 8  # so the lift moves the index by less than 20 points a second
 _DOUBT = 0.4  # a probability of consciousness that must not be shown as anaesthesia, if it lasts
 
 
+def _is_eeg(inputs: Inputs) -> Tensor:
+    return (inputs.quality == Quality.ok) | (inputs.quality == Quality.suppressed)
+
+
 def suppressed_shares(inputs: Inputs) -> Tensor:
     """Each row's, or NaN if it is not EEG."""
-    is_eeg = (inputs.quality == Quality.ok) | (inputs.quality == Quality.suppressed)
-    return inputs.signs[..., Sign.suppressed].where(is_eeg, torch.nan)
+    return inputs.signs[..., Sign.suppressed].where(_is_eeg(inputs), torch.nan)
 
 
 def overruled(outputs: Outputs, ratio: Tensor, weight: Tensor) -> Outputs:
@@ -61,7 +65,7 @@ class IndexReadout(Readout):
         super().__init__(*arguments)
         self.eeg_judge = Judge(self.pipeline, self.output.alarm_blocks or 0, self.scaler, self.members["eeg"])
         self.edges = Recent(self._n_rows(STALE_S))
-        self.faint = Recent(self._n_rows(_RECENT_S))
+        self.silences = Recent(self._n_rows(_RECENT_S))
         self.shares = Recent(self._n_rows(RATIO_S))
         self.p_conscious = Recent(self._n_rows(_RECENT_S))
         self.last_heard = Held(before=torch.nan)
@@ -80,13 +84,18 @@ class IndexReadout(Readout):
         share = measured.signs[..., Sign.suppressed]
         self.edges.push(((share > 0) & (share < 1)).double())
         judged = self.eeg_judge.push(measured, is_likely=self.edges.means(self._n_rows(STALE_S)) > 0)
-        # The first spells of a series get no mark, and they and their small bursts would pass for waking EEG. They
-        # are left out only now, because the judge must see them to find a loose electrode.
-        is_clean = judged.quality == Quality.ok
-        self.faint.push(judged.signs[..., Sign.faint].double().where(is_clean, 0))
-        follows_faint = self.faint.means(self._n_rows(_RECENT_S)) > 0
-        is_in_doubt = is_clean & follows_faint & (judged.signs[..., Sign.small] > 0)
-        return judged._replace(quality=judged.quality.masked_fill(is_in_doubt, Quality.suppressed))
+        # These are left out only now, because the judge must see them to find a loose electrode.
+        in_doubt = (judged.quality == Quality.ok) & self._may_be_suppression(measured)
+        return judged._replace(quality=judged.quality.masked_fill(in_doubt, Quality.suppressed))
+
+    def _may_be_suppression(self, measured: Inputs) -> Tensor:
+        """The first spells of a series get no mark, and they and their small bursts would pass for waking EEG."""
+        slower = measured.signs[..., Sign.slower]
+        faster = measured.signs[..., Sign.faster]
+        self.silences.push((_is_eeg(measured) & (slower < FAINT_UV**2)).double())
+        follows_silence = self.silences.means(self._n_rows(_RECENT_S)) > 0
+        is_white_noise = slower - faster < FAINT_UV**2
+        return (slower < MOST_IN_SPELL**2) & (is_white_noise | follows_silence)
 
     def _suppression(self, inputs: Inputs) -> tuple[Tensor, Tensor]:
         """The ratio, and how far it overrules the index. It lets go once the spells have ended."""

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 import torch
 
-from doa_torch.functional.bursts import LOWEST_SFREQ, MOST_IN_SPELL, SuppressionState, burst_suppression_chunk
+from doa_torch.functional.bursts import LOWEST_SFREQ, SuppressionState, burst_suppression_chunk
 from doa_torch.functional.spectral import edge_of
 from doa_torch.functional.spectrum import Spectrum, spectrum
 from doa_torch.pipeline.quality import Quality
@@ -18,7 +18,7 @@ INDEX_FILTER: dict[str, Any] = {"low": 0.16, "high": 47, "notch": [50, 60], "ord
 EDGE = (0.95, (0.5, 47.0))  # the share of the power under the spectral edge, and its band
 _RHYTHMS_HZ = ((4.0, 23.0), (23.0, 42.0))  # in two halves, in which white noise has the same power
 DEAD_UV = 0.1  # RMS in both: less than any amplifier's own noise
-_FAINT_UV = 1.0  # less than any waking EEG, so the window tells nothing by itself
+FAINT_UV = 1.0  # less than any waking EEG, so the window tells nothing by itself
 
 
 class Sign(IntEnum):
@@ -27,8 +27,8 @@ class Sign(IntEnum):
     suppressed = 0  # its share in suppression
     muscle = 1  # its power at 30-45 Hz, in square microvolts
     edge = 2  # its spectral edge, in Hz
-    small = 3  # 1 if it is small enough for a spell
-    faint = 4  # 1 if it also has only faint rhythms over its white noise
+    slower = 3  # its power in the slower half of the rhythms
+    faster = 4  # and in the faster
 
 
 class _Marking:
@@ -51,16 +51,14 @@ class _Marking:
         suppressed = self._suppressed(windows)
         power = slower + faster
         is_clean = windows.quality == Quality.ok
-        is_quiet = (suppressed > 0) | (power < _FAINT_UV**2)
+        is_quiet = (suppressed > 0) | (power < FAINT_UV**2)
         quality = windows.quality.masked_fill(is_clean & is_quiet, Quality.suppressed)
         # Mains or resampling can hide that a lead is flat, until the filter has taken them out.
         quality = quality.masked_fill(is_clean & (power < DEAD_UV**2), Quality.flat)
         as_recorded = spectrum(windows.span[..., 0, -windows.signal.shape[-1] :].detach(), self.sfreq)
         edge = edge_of(as_recorded, *EDGE).float()
-        is_small = slower < MOST_IN_SPELL**2
-        is_faint = is_small & (slower - faster < _FAINT_UV**2)
         muscle = windows.raw_powers[..., 2]
-        signs = torch.stack([suppressed, muscle, edge, is_small.float(), is_faint.float()], -1)
+        signs = torch.stack([suppressed, muscle, edge, slower.float(), faster.float()], -1)
         return windows._replace(quality=quality, signs=signs, spectrum=shared)
 
 

@@ -204,11 +204,11 @@ def varied_pieces(
 
 
 def decoy(made: Interference) -> np.ndarray:
-    """A loose electrode, through the same recorders as the EEG."""
+    """A loose electrode, through the same recorders as the EEG, so that their drift tells nothing."""
     signal = made.loose_electrode()
     # It is seldom quiet or loud enough for a rule to reject it.
     size = made.between(2.5, 12) / np.diff(signal).std()
-    return _recorded(made, size * signal, 0.0, True) if made.sometimes(0.6) else size * signal
+    return _recorded(made, size * signal, 0.0, True) if made.sometimes(0.75) else size * signal
 
 
 def made_up_waking(made: Interference) -> np.ndarray:
