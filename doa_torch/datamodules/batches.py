@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
 from doa_torch.datamodules.bags import Bags
@@ -50,12 +51,17 @@ def _described(fold: Fold, positions: np.ndarray) -> dict[str, Tensor]:
 
 
 def _at_each_position(fold: Fold, examples: Examples) -> np.ndarray | None:
-    """For dense labels. It holds these examples' alone, so no label crosses from one side of a split to another."""
+    """For dense labels: at each position, those of the context that ends there, as a view.
+
+    It holds these examples' alone, so no label crosses from one side of a split to another.
+    """
     if not fold.windows.dense:
         return None
-    labels = np.full((fold.table.layout.offsets[-1], *examples.labels.shape[1:]), np.nan, np.float32)
-    labels[examples.positions] = examples.labels
-    return labels
+    context = fold.windows.recipe.context
+    n_positions = context - 1 + fold.table.layout.offsets[-1]
+    labels = np.full((n_positions, *examples.labels.shape[1:]), np.nan, np.float32)
+    labels[context - 1 + examples.positions] = examples.labels
+    return np.moveaxis(sliding_window_view(labels, context, axis=0), -1, 1)
 
 
 def _beside_x(
@@ -70,7 +76,7 @@ def _beside_x(
         mask = is_real & layout.is_clean[spans]
         page["mask"] = torch.from_numpy(mask)
         if dense_labels is not None:
-            labels = dense_labels[spans + (rows.positions - varied)[..., None]]
+            labels = dense_labels[rows.positions]
             labels[~mask] = np.nan
     if head.decides and (covariates := fold.covariates_at(rows.positions)) is not None:
         page["covariates"] = covariates

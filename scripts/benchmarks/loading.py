@@ -33,6 +33,15 @@ class OneByOne(Dataset):
         return {"x": x, "y": rows.target[n], "subject": rows.subject[n], "time_s": rows.time_s[n]}
 
 
+N_PASSES = 10
+
+
+def _passes(loader: DataLoader) -> None:
+    """A loader reads ahead for its next pass. In one pass alone, much of that would be timed as the other's work."""
+    for _ in range(N_PASSES):
+        deque(loader, 0)  # with no length, it keeps nothing
+
+
 def _dense_against_plain(recordings: datasets.DataSet, cache: str, memory_mb: int) -> None:
     options = {"step_s": 1, "context": 60, "memory_mb": memory_mb, "cache_dir": cache}
     for inputs, features in (("features", ["pe", "spectral_shape"]), ("raw windows", None)):
@@ -40,9 +49,9 @@ def _dense_against_plain(recordings: datasets.DataSet, cache: str, memory_mb: in
             EEGDataModule(recordings, features=features, dense=dense, **options).train_dataloader()
             for dense in (False, True)
         ]
-        plain, dense = best_times(*(partial(deque, loader, 0) for loader in loaders))
+        plain, dense = best_times(*(partial(_passes, loader) for loader in loaders))
         print(
-            f"  A context of 60 {inputs}: {1e6 * dense / len(loaders[1]):.0f} µs a dense batch, "
+            f"  A context of 60 {inputs}: {1e6 * dense / N_PASSES / len(loaders[1]):.0f} µs a dense batch, "
             f"{dense / plain:.2f} times a plain one"
         )
 
@@ -58,10 +67,9 @@ def run(cases: Cases, args: Namespace) -> None:
             our_loader = data.train_dataloader()
             plain = OneByOne(data)
             plain_loader = DataLoader(plain, 64, shuffle=True)
-            # A deque of no length runs through a loader, and keeps nothing.
-            our_s, plain_s = best_times(partial(deque, our_loader, 0), partial(deque, plain_loader, 0))
-            ours = len(plain) / our_s
-            theirs = len(plain) / plain_s
+            our_s, plain_s = best_times(partial(_passes, our_loader), partial(_passes, plain_loader))
+            ours = N_PASSES * len(plain) / our_s
+            theirs = N_PASSES * len(plain) / plain_s
             print(
                 f"Batches of 64 windows of 4 s, {where}: {ours:,.0f} a second, against {theirs:,.0f}: "
                 f"{ours / theirs:.1f} times"
