@@ -50,14 +50,14 @@ def _described(fold: Fold, positions: np.ndarray) -> dict[str, Tensor]:
     return {name: torch.from_numpy(values) for name, values in columns.items()}
 
 
-def _at_each_position(fold: Fold, examples: Examples) -> np.ndarray | None:
-    """For dense labels: at each position, those of the context that ends there, as a view.
+def _context_labels(fold: Fold, examples: Examples) -> np.ndarray | None:
+    """For dense labels: (n_positions, context, ...), a view of those in the context that ends at each position.
 
     It holds these examples' alone, so no label crosses from one side of a split to another.
     """
-    if not fold.windows.dense:
-        return None
     context = fold.windows.recipe.context
+    if not (context and fold.windows.dense):
+        return None
     n_positions = context - 1 + fold.table.layout.offsets[-1]
     labels = np.full((n_positions, *examples.labels.shape[1:]), np.nan, np.float32)
     labels[context - 1 + examples.positions] = examples.labels
@@ -67,7 +67,7 @@ def _at_each_position(fold: Fold, examples: Examples) -> np.ndarray | None:
 def _beside_x(
     fold: Fold, head: Head, rows: Examples, varied: np.ndarray, dense_labels: np.ndarray | None
 ) -> dict[str, Tensor]:
-    """All of a page but its inputs, which come from the windows `varied`. Several targets are still side by side."""
+    """The labels, mask and covariates of a page. `varied` are the places of its rows in the copies that they use."""
     layout = fold.table.layout
     labels = rows.labels
     page = _described(fold, rows.positions)
@@ -118,7 +118,7 @@ class RowBatches(Batches):
         self.positions = fold.windows.positions[places[known]]
         self.labels = labels[known]
         examples = Examples(self.positions, self.labels)
-        self.dense_labels = _at_each_position(fold, examples)
+        self.dense_labels = _context_labels(fold, examples)
         self.chances = None
         if training and known.any():
             self.chances = fold.chances(examples, head.output)
@@ -204,7 +204,7 @@ class BagBatches(Batches):
         first = folds[0]
         self.dense_labels = None
         if first.windows.dense:
-            self.dense_labels = _at_each_position(first, first.examples(head))
+            self.dense_labels = _context_labels(first, first.examples(head))
         from_disk = _is_on_disk(first)
         self.device = torch.device("cpu") if from_disk else first.table.device
         page_batches = max(1, int(_rows_in(self._page_mb(), first) / len(folds) / batch_size))

@@ -173,7 +173,8 @@ def _warn_of_twins(surveyed: list[tuple[Case, Survey]]) -> None:
         first = first_with.setdefault(survey.digests[0], case)
         if first.subject != case.subject:
             notify(
-                f"{case.name} and {first.name} begin with the same EEG, so one person may be on both sides of a split."
+                f"{case.name} and {first.name} begin with the same EEG, so one person may be on both sides of a split. "
+                "Leave one out, or give both the same subject."
             )
 
 

@@ -1,11 +1,13 @@
 """One split of labelled windows, and what is fitted on its training rows alone: features and a scaler."""
 
 import math
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from doa_torch.datamodules.labelled import LabelledWindows, copies_of
@@ -20,6 +22,7 @@ from doa_torch.targets.rows import has_label
 # At most this much fits a scaler, and ranks members.
 _SAMPLE_ROWS = 50_000
 _SAMPLE_VALUES = 2**24
+_ROWS_AT_ONCE = 8192
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,9 +134,23 @@ class Fold:
 
     def examples(self, head: Head) -> Examples:
         rows = self.windows.rows[self.train]
-        return head.examples(
-            rows, self.windows.positions[self.train], self.table.layout.unlabelled, self.seed
-        )
+        positions = self.windows.positions[self.train]
+        examples = head.examples(rows, positions, self.table.layout.unlabelled, self.seed)
+        if self.windows.pretrained:
+            return head.anchored(examples, self._pretrained_readings)
+        return examples
+
+    @torch.no_grad()
+    def _pretrained_readings(self, positions: np.ndarray) -> np.ndarray:
+        model = deepcopy(self.windows.pretrained)
+        assert model is not None
+        members = model.cpu().steady_members()
+        readings = []
+        for part in np.array_split(positions, math.ceil(len(positions) / _ROWS_AT_ONCE)):
+            inputs = self.table.take(part).cpu().double()
+            outputs = model.output.decode(model.head_outputs(inputs, members, self.covariates_at(part)))
+            readings.append(outputs[model.output.column].numpy())
+        return np.concatenate(readings)
 
     def chances(self, examples: Examples, output: Output) -> np.ndarray | None:
         """How likely each example is to be drawn, if the data module balances anything."""

@@ -101,7 +101,10 @@ def _on_the_same_clock(first: pd.DataFrame, other: pd.DataFrame) -> pd.DataFrame
 def _pairings(first: Tables, other: Tables, kind: str) -> Iterator[dict[str, Any]]:
     """One for each headline score that both have. `values` holds each shared subject's two."""
     scored = [tables.predictions.dropna(subset=["target", "prediction"]) for tables in (first, other)]
-    if kind == Kind.depth_index and all(map(len, scored)):
+    can_rescore = any(map(len, scored))
+    if not can_rescore:  # the index was scored on states alone, which its table does not hold
+        scored = [tables.predictions.assign(target="") for tables in (first, other)]
+    elif kind == Kind.depth_index and all(map(len, scored)):
         scored[1] = _on_the_same_clock(*scored)
     rows = [pd.MultiIndex.from_frame(table[_ROW]) for table in scored]
     common = rows[0].unique().intersection(rows[1].unique())
@@ -113,7 +116,7 @@ def _pairings(first: Tables, other: Tables, kind: str) -> Iterator[dict[str, Any
     choices = {OWN_ROWS: [first.metrics, other.metrics]}
     if len(common) and len(set(counts.values())) == 1:
         choices = {SAME_ROWS: choices[OWN_ROWS]}
-    elif len(common):
+    elif len(common) and can_rescore:
         rescored = [_rescored(table[keys.isin(common)], kind) for table, keys in zip(scored, rows)]
         # Coverage and alarms belong to whole recordings, and are not among the rescored.
         choices = {COMMON_ROWS: rescored} | choices
@@ -163,12 +166,13 @@ def rows_compared(paired: pd.DataFrame) -> list[str]:
             f"For {pair.task} under {pair.protocol}, {pair.reference} scored {pair.n_reference_rows:,} rows and "
             f"{pair.run} {pair.n_run_rows:,}. "
         )
-        if pair.n_common_rows:
+        if pair.compared_on == COMMON_ROWS:
             sentence += f"They are paired on the {pair.n_common_rows:,} in common, but for scores of whole recordings."
         else:
-            sentence += (
-                "They have none in common, as their windows or the names of their recordings differ. "
-                "So a difference may come from the rows and not from the models."
-            )
+            if not pair.n_common_rows:
+                sentence += (
+                    "They have none in common, as their windows or the names of their recordings differ. "
+                )
+            sentence += "So a difference may come from the rows and not from the models."
         sentences.append(sentence)
     return sentences

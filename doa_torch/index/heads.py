@@ -1,6 +1,6 @@
 """What each head of the index trains on."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -18,7 +18,7 @@ AT_LEAST = 85.25
 AT_MOST = 55.25
 _SHARE = 0.35  # of the other examples: for volunteers
 _DECOY_SHARE = 0.55
-_MADE_UP_SHARE = 0.2  # for made-up EEG of each state
+_MADE_UP_SHARE = 0.2  # for made-up waking, and then of the sum for made-up anaesthesia
 _MOST_SHIFT = 0.8  # of a log10 power: a gain of 2.5 either way
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread evenly between whole numbers
 _ROWS_PER_COPY = 8  # of which the others are as recorded
@@ -89,6 +89,14 @@ class BisHead(_AtAnyGain):
         if np.isfinite(rows.target).any():
             return examples
         return _with_made_up(examples, unlabelled, AT_LEAST, AT_MOST, seed)
+
+    def anchored(self, examples: Examples, readings_at: Callable[[np.ndarray], np.ndarray]) -> Examples:
+        """Bounds push one way only, and the scale would drift. So a reading that keeps its bound becomes the label."""
+        labels = examples.labels.copy()
+        for bound, kept in ((AT_LEAST, np.maximum), (AT_MOST, np.minimum)):
+            if (has_bound := examples.labels == bound).any():
+                labels[has_bound] = kept(readings_at(examples.positions[has_bound]), bound)
+        return Examples(examples.positions, labels)
 
     def copy_numbers(self, turns: np.ndarray) -> np.ndarray:
         return np.where(turns % _ROWS_PER_COPY, 0, turns // _ROWS_PER_COPY)

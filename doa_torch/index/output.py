@@ -16,7 +16,7 @@ from doa_torch.targets.heads import MAIN, Head
 from doa_torch.targets.outputs import HeadOutputs, Kind, LogOdds, Value
 from doa_torch.targets.readout import Readout
 
-_MOST_DOUBT = 0.1  # how far the slow head may hold back the quick one, which must still catch a sudden waking
+_MOST_HELD_BACK = 0.1  # the quick head by the slow one, as it must still catch a sudden waking
 
 
 def _levels(pipeline: Pipeline) -> tuple[float, ...]:
@@ -128,6 +128,6 @@ class Index(Value):
         if "awake" not in heads:
             return {"index": index, "p_conscious": quick}
         slow = heads["awake"].mean(0)[..., 0].sigmoid()
-        p_conscious = ((quick + slow) / 2).maximum(quick - _MOST_DOUBT)
+        p_conscious = ((quick + slow) / 2).maximum(quick - _MOST_HELD_BACK)
         columns = {"index": index, "p_conscious": p_conscious}
         return columns | {"p_awake": slow} if self.is_of_earlier_release else columns

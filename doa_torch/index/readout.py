@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from doa_torch.functional.bursts import MOST_IN_SPELL
-from doa_torch.index.judge import Judge
+from doa_torch.index.detector import EegDetector, passed_the_screen
 from doa_torch.index.recent import Counter, Held, Recent
 from doa_torch.index.screen import FAINT_UV, Sign, measures
 from doa_torch.pipeline.quality import Quality
@@ -26,19 +26,16 @@ _RECENT_S = 2 * STALE_S
 _ENOUGH_S = 10  # of EEG in that time. With less, the heads' summaries are too noisy to trust
 _LIFT_S = 8  # so the lift moves the index by less than 20 points a second
 _DOUBT = 0.4  # a probability of consciousness that must not be shown as anaesthesia, if it lasts
-
-
-def _is_eeg(inputs: Inputs) -> Tensor:
-    return (inputs.quality == Quality.ok) | (inputs.quality == Quality.suppressed)
+_SURE = 0.6  # one that counts in full at once
 
 
 def suppressed_shares(inputs: Inputs) -> Tensor:
     """Each row's, or NaN if it is not EEG."""
-    return inputs.signs[..., Sign.suppressed].where(_is_eeg(inputs), torch.nan)
+    return inputs.signs[..., Sign.suppressed].where(passed_the_screen(inputs.quality), torch.nan)
 
 
 def overruled(outputs: Outputs, ratio: Tensor, weight: Tensor) -> Outputs:
-    """By burst suppression with this `ratio`, as far as its `weight` says."""
+    """Move the index towards `min(index, 50) * (1 - ratio)`, and `p_conscious` towards 0, by `weight`."""
     index = outputs["index"]
     weight = weight.to(index.dtype)
     in_suppression = index.clamp(max=TOP_IN_SUPPRESSION) * (1 - ratio.to(index.dtype))
@@ -56,6 +53,43 @@ def _within_bounds(index: Tensor, evidence: Tensor) -> Tensor:
     return index.maximum(steep.minimum(gentle)).minimum(ceiling)
 
 
+class _Display:
+    """Decides which rows get a reading, and with which quality."""
+
+    def __init__(self, n_fresh: int, n_recent: int, n_enough: int) -> None:
+        self.n_enough = n_enough
+        self.fresh_eeg = Counter(n_fresh)
+        self.recent_eeg = Counter(n_recent)
+        self.fresh_rhythms = Counter(n_fresh)
+        self.n_with_rhythms = 0
+        self.is_loose = Held(before=0)
+
+    def _follows_loose_electrode(self, found: np.ndarray, counts_as_eeg: np.ndarray) -> np.ndarray:
+        latest = np.select([counts_as_eeg, found == Quality.not_eeg], [0.0, 1.0], np.nan)
+        return as_array(self.is_loose.push(torch.from_numpy(latest))) > 0
+
+    def push(
+        self, found: np.ndarray, counts_as_eeg: np.ndarray, signs: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Whether each row is shown, and its quality."""
+        is_audible = signs[:, Sign.slower] + signs[:, Sign.faster] >= FAINT_UV**2
+        has_rhythms = counts_as_eeg & is_audible & (signs[:, Sign.suppressed] < 1)
+        n_with_rhythms = self.n_with_rhythms + has_rhythms.cumsum()
+        self.n_with_rhythms += int(has_rhythms.sum())
+
+        shown = (self.recent_eeg.push(counts_as_eeg) >= self.n_enough) & (
+            self.fresh_eeg.push(counts_as_eeg) > 0
+        )
+        # A silent brain, a dead lead and tiny EEG look alike. So a silence gets a reading only after larger EEG,
+        # and without bursts the technical alarm must follow.
+        shown &= n_with_rhythms >= self.n_enough
+        has_bursts = self.fresh_rhythms.push(has_rhythms) > 0
+        # A loose electrode took seconds to find, so there is nothing sound to bridge from.
+        shown &= ~self._follows_loose_electrode(found, counts_as_eeg)
+        causes = [~counts_as_eeg, ~shown, ~has_bursts]
+        return shown, np.select(causes, [found, Quality.settling, Quality.suppressed], Quality.ok)
+
+
 class IndexReadout(Readout):
     """For an index that has learnt the faults of a theatre. One of its heads judges whether this is EEG at all."""
 
@@ -63,16 +97,18 @@ class IndexReadout(Readout):
 
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.eeg_judge = Judge(self.pipeline, self.output.alarm_blocks or 0, self.scaler, self.members["eeg"])
-        self.edges = Recent(self._n_rows(STALE_S))
-        self.silences = Recent(self._n_rows(_RECENT_S))
+        n_blocks = self.output.alarm_blocks or 0
+        self.n_fresh = self._n_rows(STALE_S)
+        self.n_recent = self._n_rows(_RECENT_S)
+        self.detector = EegDetector(self.pipeline, n_blocks, self.scaler, self.members["eeg"])
+        self.display = _Display(self.n_fresh, self.n_recent, self._n_rows(_ENOUGH_S))
+        self.edges = Recent(self.n_fresh)
+        self.silences = Recent(self.n_recent)
         self.shares = Recent(self._n_rows(RATIO_S))
-        self.p_conscious = Recent(self._n_rows(_RECENT_S))
-        self.last_heard = Held(before=torch.nan)
-        self.fresh = Counter(self._n_rows(STALE_S))
-        self.enough = Counter(self._n_rows(_RECENT_S))
-        self.bursts = Counter(self._n_rows(STALE_S))
-        self.n_with_rhythms = 0
+        self.clean_rows = Recent(self.n_fresh)
+        self.last_clean = Held(before=torch.nan)
+        self.sudden = Recent(self._n_rows(_LIFT_S))
+        self.lasting = Recent(self.n_recent)
 
     def _n_rows(self, span_s: float) -> int:
         return max(1, round(span_s / self.pipeline.recipe.step_s))
@@ -83,17 +119,17 @@ class IndexReadout(Readout):
         # A spell's floor is noise, as a loose electrode's is. Only a brain takes turns between that and bursts.
         share = measured.signs[..., Sign.suppressed]
         self.edges.push(((share > 0) & (share < 1)).double())
-        judged = self.eeg_judge.push(measured, is_likely=self.edges.means(self._n_rows(STALE_S)) > 0)
-        # These are left out only now, because the judge must see them to find a loose electrode.
-        in_doubt = (judged.quality == Quality.ok) & self._may_be_suppression(measured)
-        return judged._replace(quality=judged.quality.masked_fill(in_doubt, Quality.suppressed))
+        detected = self.detector.push(measured, is_likely=self.edges.means(self.n_fresh) > 0)
+        # These are left out only now, because the detector must see them to find a loose electrode.
+        in_doubt = (detected.quality == Quality.ok) & self._may_be_suppression(measured)
+        return detected._replace(quality=detected.quality.masked_fill(in_doubt, Quality.suppressed))
 
     def _may_be_suppression(self, measured: Inputs) -> Tensor:
         """The first spells of a series get no mark, and they and their small bursts would pass for waking EEG."""
         slower = measured.signs[..., Sign.slower]
         faster = measured.signs[..., Sign.faster]
-        self.silences.push((_is_eeg(measured) & (slower < FAINT_UV**2)).double())
-        follows_silence = self.silences.means(self._n_rows(_RECENT_S)) > 0
+        self.silences.push((passed_the_screen(measured.quality) & (slower < FAINT_UV**2)).double())
+        follows_silence = self.silences.means(self.n_recent) > 0
         is_white_noise = slower - faster < FAINT_UV**2
         return (slower < MOST_IN_SPELL**2) & (is_white_noise | follows_silence)
 
@@ -101,25 +137,35 @@ class IndexReadout(Readout):
         """The ratio, and how far it overrules the index. It lets go once the spells have ended."""
         self.shares.push(suppressed_shares(inputs).double())
         ratio = self.shares.means(self._n_rows(RATIO_S)).nan_to_num()
-        lately = self.shares.means(self._n_rows(_RECENT_S)).nan_to_num()
-        return ratio, ((ratio.minimum(2 * lately) - RAMP[0]) / (RAMP[1] - RAMP[0])).clamp(0, 1)
+        lately = self.shares.means(self.n_recent).nan_to_num()
+        ongoing = ratio.minimum(2 * lately)  # half as long a span may hold half the ratio by chance
+        return ratio, ((ongoing - RAMP[0]) / (RAMP[1] - RAMP[0])).clamp(0, 1)
+
+    def _bridged(self, p_conscious: Tensor, quality: Tensor) -> Tensor:
+        """The last clean row's, or NaN once that is stale.
+
+        As a fault goes on, the quick summaries come to rest on its ragged edge, which looks like waking.
+        """
+        is_clean = quality == Quality.ok
+        self.clean_rows.push(is_clean.double())
+        stands = (self.clean_rows.means(self.n_fresh) > 0) & (quality != Quality.not_eeg)
+        return self.last_clean.push(p_conscious.where(is_clean, torch.nan)).where(stands, torch.nan)
 
     def _evidence(self, p_conscious: Tensor) -> Tensor:
         """Of consciousness, from 0 to 1. It rises quickly, and falls slowly."""
         # A brief doubt is common in steady anaesthesia, so only what goes beyond it may move the index quickly.
-        beyond_doubt = (3 * (p_conscious - _DOUBT)).clamp_min(0).minimum(p_conscious)
-        self.p_conscious.push(torch.stack([beyond_doubt, p_conscious]))
-        sudden = self.p_conscious.means(self._n_rows(_LIFT_S))[0]
-        lasting = self.p_conscious.means(self._n_rows(_RECENT_S))[1]
-        return sudden.maximum(lasting).nan_to_num()
+        beyond_doubt = _SURE * (p_conscious - _DOUBT) / (_SURE - _DOUBT)
+        self.sudden.push(beyond_doubt.clamp_min(0).minimum(p_conscious))
+        self.lasting.push(p_conscious)
+        sudden = self.sudden.means(self._n_rows(_LIFT_S)).nan_to_num()
+        return sudden.maximum(self.lasting.means(self.n_recent).nan_to_num())
 
     def _bounded(self, outputs: Outputs, inputs: Inputs) -> tuple[Outputs, Tensor]:
         """The outputs under the rule of consciousness, and its evidence."""
-        # As a fault goes on, the quick summaries come to rest on its ragged edge. So the last clean row stands.
-        heard = self.last_heard.push(outputs["p_conscious"].where(inputs.quality == Quality.ok, torch.nan))
-        evidence = self._evidence(heard)
+        p_conscious = self._bridged(outputs["p_conscious"], inputs.quality)
+        evidence = self._evidence(p_conscious)
         index = _within_bounds(outputs["index"], evidence)
-        return outputs | {"index": index, "p_conscious": heard.nan_to_num()}, evidence
+        return outputs | {"index": index, "p_conscious": p_conscious.nan_to_num()}, evidence
 
     def adjust(self, outputs: Outputs, inputs: Inputs) -> Outputs:
         bounded, _ = self._bounded(outputs, inputs)
@@ -131,22 +177,13 @@ class IndexReadout(Readout):
         ruled = overruled(bounded, ratio, weight)
         found = as_array(inputs.quality)
         signs = as_array(inputs.signs)
-        # A quiet spell is EEG only as a part of burst suppression. Alone, it is bridged like an artefact.
-        is_eeg = (found == Quality.ok) | ((found == Quality.suppressed) & (as_array(weight) > 0))
-        has_enough = self.enough.push(is_eeg) >= self._n_rows(_ENOUGH_S)
-        # A silent brain, a dead lead and tiny EEG look alike. So a silence gets a reading only after larger EEG,
-        # and without bursts the technical alarm must follow.
-        has_rhythms = is_eeg & (signs[:, Sign.suppressed] < 1)
-        has_bursts = self.bursts.push(has_rhythms) > 0
-        n_with_rhythms = self.n_with_rhythms + has_rhythms.cumsum()
-        self.n_with_rhythms += int(has_rhythms.sum())
-        has_enough &= n_with_rhythms >= self._n_rows(_ENOUGH_S)
-        # A loose electrode took seconds to find, so there is nothing sound to bridge from.
-        shown = has_enough & (self.fresh.push(is_eeg) > 0) & (found != Quality.not_eeg)
-        quality = np.select(
-            [~is_eeg, ~shown, ~has_bursts], [found, Quality.settling, Quality.suppressed], Quality.ok
-        )
+        is_clean = found == Quality.ok
+        is_quiet = found == Quality.suppressed
+        # A quiet window is EEG only as a part of burst suppression. Alone, it is bridged like an artefact.
+        shown, quality = self.display.push(found, is_clean | (is_quiet & as_array(weight > 0)), signs)
         columns = {"quality": quality} | measures(found, as_array(ratio), signs)
         columns["by_rule"] = shown & as_array((ruled["index"] - outputs["index"]).abs() >= 1)
         deep = (outputs["index"].minimum(ruled["index"]) < ANAESTHETISED) | (evidence < 0.5)
-        return Verdict(ruled, columns, shown, as_array(deep), heard=is_eeg)
+        # Until suppression rules alone, a quiet window only repeats the last burst's probability.
+        heard = is_clean | (is_quiet & as_array(weight == 1))
+        return Verdict(ruled, columns, shown, as_array(deep), heard)

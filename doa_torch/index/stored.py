@@ -16,7 +16,7 @@ from doa_torch.functional.spectral import edge_of
 from doa_torch.functional.spectrum import Spectrum, spectrum
 from doa_torch.functional.suppression import quiet_share, run_lengths
 from doa_torch.functional.windowing import hold_last
-from doa_torch.index.judge import Judge
+from doa_torch.index.detector import EegDetector
 from doa_torch.index.lines import LineRemoval
 from doa_torch.index.readout import ANAESTHETISED, RAMP, RATIO_S, overruled, suppressed_shares
 from doa_torch.index.recent import Counter, Recent
@@ -325,10 +325,12 @@ class RobustReadout(_Readout):
         self.n_lifting = self.n_rows(_LIFT_S)
         self.bursts = Counter(self.n_rows(_LONGEST_PAUSE_S))
         self.evidence: Tensor | None = None
-        self.eeg_judge = Judge(self.pipeline, self.output.alarm_blocks or 0, self.scaler, self.members["eeg"])
+        self.detector = EegDetector(
+            self.pipeline, self.output.alarm_blocks or 0, self.scaler, self.members["eeg"]
+        )
 
     def vet(self, measured: Inputs) -> Inputs:
-        return self.eeg_judge.push(measured) if len(measured.time_s) else measured
+        return self.detector.push(measured) if len(measured.time_s) else measured
 
     def lifted(self, outputs: Outputs, inputs: Inputs) -> Outputs:
         n_new = inputs.quality.shape[-1]

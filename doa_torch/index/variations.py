@@ -1,6 +1,7 @@
 """A recording as another head, another theatre and another recorder might have given it.
 
 Whatever is no sign of the state is added to both states alike. Otherwise the heads would take it for one.
+Cautery is the exception: under waking it would hide the very signs that the label stands for.
 """
 
 from collections.abc import Callable, Iterator

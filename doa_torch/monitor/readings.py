@@ -157,15 +157,14 @@ def _time_in_states(table: pd.DataFrame) -> list[str]:
     return lines
 
 
-def _alarm_starts(table: pd.DataFrame, column: str) -> str:
-    kind = column.replace("_", " ")
+def _alarm_starts(table: pd.DataFrame, column: str, kind: str) -> str:
     first_rows, _ = spells(table[column] > 0)
     if not len(first_rows):
         return f"No {kind}."
     times = ", ".join(f"{time_s:g} s" for time_s in table.time_s.iloc[first_rows[:_MAX_LISTED]])
     if len(first_rows) > _MAX_LISTED:
         times += " and later"
-    return f"{kind.capitalize()}s start at {times}."
+    return f"The {kind} was raised at {times}."
 
 
 def summary(table: pd.DataFrame, output: Output) -> list[str]:
@@ -176,8 +175,8 @@ def summary(table: pd.DataFrame, output: Output) -> list[str]:
         lines.append(f"  {count} {word}: {MEANINGS[str(word)]}")
     if bridged := (shown & (table.quality != "ok")).sum():
         lines.append(f"Bridged {bridged} rows of artefact or silence from the clean EEG before them.")
-    lines.append(_alarm_starts(table, "alarm"))
-    lines.append(_alarm_starts(table, "technical_alarm"))
+    lines.append(_alarm_starts(table, "alarm", "waking alarm"))
+    lines.append(_alarm_starts(table, "technical_alarm", "technical alarm"))
     if output.kind is Kind.depth_index:
         lines += _time_in_states(table)
     return lines

@@ -1,6 +1,6 @@
 """A model has one ensemble for each of its output's heads. Most have only the main one."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
@@ -83,6 +83,10 @@ class Head:
         labels = self.labels(rows)
         known = has_label(labels)
         return Examples(positions[known], labels[known])
+
+    def anchored(self, examples: Examples, readings_at: Callable[[np.ndarray], np.ndarray]) -> Examples:
+        """@private Its examples for fine-tuning. `readings_at` gives the pretrained model's values at positions."""
+        return examples
 
     def copy_numbers(self, turns: np.ndarray) -> np.ndarray:
         """Which copy of its recording each drawn window comes from. 0 is the original.

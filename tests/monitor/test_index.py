@@ -241,6 +241,21 @@ def test_a_fault_does_not_move_the_probability_of_consciousness(model, cases):
     assert rows.p_conscious[101:112].tolist() == [rows.p_conscious[99]] * 11
 
 
+def test_nothing_is_bridged_from_a_loose_electrode(model, cases):
+    off = faults.loose(10)(np.zeros(125 * 60), 125)
+    first = model.predict(np.r_[cases[0][1], off], 125).quality.eq("not_eeg")[240:].idxmax()
+    off[125 * (first - 238) :] = np.nan
+    rows = model.predict(np.r_[cases[0][1], off], 125)[first:]
+    assert set(rows.quality) == {"not_eeg", "missing"}
+    assert rows["index"].isna().all()
+
+
+def test_consciousness_before_a_long_gap_does_not_lift_the_index_after_it(model, cases):
+    awake, deep = cases[0]
+    rows = model.predict(np.r_[awake, np.full(125 * 300, np.nan), deep], 125)[360:]
+    assert rows["index"].max() < 60
+
+
 def test_the_lift_makes_no_jump_and_is_marked_for_the_report(model, cases):
     awake, deep = cases[0]
     rows = model.predict(np.r_[deep, awake], 125)

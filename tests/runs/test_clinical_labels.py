@@ -17,6 +17,7 @@ from doa_torch import (
     protocols,
     score,
 )
+from doa_torch.evaluation.paired import SAME_ROWS
 from doa_torch.runs.sweep import read_metrics
 from tests.support import edf_bytes, patient, simulated
 
@@ -100,6 +101,28 @@ def test_one_state_calibrates_the_index_and_awake_people_are_not_forgotten(real_
     before, after = (overall(evaluate(model, site))["unconscious_over_60"] for model in (load_model(), tuned))
     assert before > 0.3 and after < 0.05
     assert overall(evaluate(tuned, datasets.EEGMAT(real_data / "awake")[:8]))["awake_under_60"] < 0.01
+
+
+def test_two_states_leave_the_index_its_scale(real_data):
+    patients = [case.load()[0].data[0] for case in datasets.NTUH(real_data / "ntuh")[:3]]
+    middles = [eeg[len(eeg) // 2 :][: 125 * 300] for eeg in patients]
+    table = {"start": [0], "end": [299], "class": ["unconscious"]}
+    site = datasets.InMemory(middles, [table] * 3, sfreq=125)
+    data = EEGDataModule.for_model(load_model(), site, val=0, batch_size=128)
+    task = Regression(load_model(), lr=0.002, draw="bootstrap")
+    results = cross_validate(task, data, protocols.CrossSubject(holdout=0.3), {"max_steps": 150}, refit=True)
+    other = datasets.NTUH(real_data / "ntuh")[3].load()[0]
+    shifts = results.model.predict(other)["index"] - load_model().predict(other)["index"]
+    assert shifts.abs().mean() < 4
+
+
+def test_runs_that_were_scored_on_the_same_intervals_compare_without_a_warning(cli, tmp_path):
+    results = evaluate(load_model(), observed())
+    for name in ("first", "second"):
+        results.save(tmp_path / name)
+    done = cli("compare first second --out table.csv")
+    assert "in common" not in done.out + done.err
+    assert set(pd.read_csv(tmp_path / "table.csv").compared_on) == {SAME_ROWS}
 
 
 def test_armed_says_whether_the_alarm_could_fire():

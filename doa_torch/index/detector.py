@@ -17,7 +17,11 @@ _SURELY_NOT = -1.8
 _SURELY_EEG = 0.3
 
 
-class Judge:
+def passed_the_screen(quality: Tensor) -> Tensor:
+    return (quality == Quality.ok) | (quality == Quality.suppressed)
+
+
+class EegDetector:
     """Follows one recording. `members` see the first `n_blocks` of the smoothing."""
 
     def __init__(
@@ -42,7 +46,5 @@ class Judge:
         is_sure = (odds < _SURELY_NOT) | (odds > _SURELY_EEG)
         decided = (odds < _SURELY_NOT).double().where(is_sure, torch.nan)
         is_no_eeg = self.verdict.push(decided)
-        passed_so_far = (quality == Quality.ok) | (quality == Quality.suppressed)
-        return measured._replace(
-            quality=quality.masked_fill(passed_so_far & (is_no_eeg > 0), Quality.not_eeg)
-        )
+        is_declined = passed_the_screen(quality) & (is_no_eeg > 0)
+        return measured._replace(quality=quality.masked_fill(is_declined, Quality.not_eeg))
