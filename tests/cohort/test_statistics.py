@@ -9,6 +9,7 @@ from scipy.stats import somersd
 
 from doa_torch import InputError, Notice, Recording, datasets, extract_features, measure_cohort
 from tests.cohort.signals import SFREQ, coloured, sine, study_of, times
+from tests.support import patient
 
 MOAAS = np.repeat([5, 3, 1, 4], 10)  # of each window
 LABELS = {"start": [0, 40, 80, 120], "end": [40, 80, 120, 160], "moaas": [5, 3, 1, 4]}
@@ -28,13 +29,15 @@ def ranked():
 
 
 def test_pk_is_that_of_somers_d():
-    signal = sedation(0)
-    table = extract_features(signal, ["pe"], sfreq=SFREQ, length_s=4)
+    # Pk takes the windows that every measure has, and the index may decline a sine in noise.
+    signal = patient(duration_s=1800)[0].data[:1, 125 * 700 : 125 * 860]
+    table = extract_features(signal, ["pe"], sfreq=125, length_s=4)
     labels = {name: values[1:] for name, values in LABELS.items()}  # the index takes a while to start
     expected = (somersd(MOAAS[10:], table.pe[10:]).statistic + 1) / 2
-    scores = study_of(signal, labels, against="moaas", smoothing_s=4).pk.set_index("measure")
+    cases = datasets.InMemory([signal], [labels], sfreq=125)
+    scores = measure_cohort(cases, against="moaas", smoothing_s=4).pk.set_index("measure")
     assert scores.n_windows["pe"] == 30
-    assert scores.pk["pe"] == pytest.approx(expected)
+    assert scores.pk["pe"] == pytest.approx(max(expected, 1 - expected))
 
 
 def test_a_measure_that_falls_with_the_label_says_so_and_can_be_best(ranked):
