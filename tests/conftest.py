@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import shlex
@@ -28,6 +29,9 @@ def pytest_configure(config):
     # The suite runs a process on each core, and so do the commands that it starts.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
+    # Exports and compilers make millions of objects, and each full collection walks all that torch has loaded.
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 20)
 
 
 @pytest.fixture(scope="session", autouse=True)

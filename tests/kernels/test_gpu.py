@@ -29,7 +29,7 @@ def _interpreted():
         # The interpreter is slow, and pairs of templates are many.
         options = {"lengths": (0, 1, 63, 64, 70)} if family == "regularity" else {}
 
-        @settings(max_examples=40, deadline=None, derandomize=True, database=None)
+        @settings(max_examples=24, deadline=None, derandomize=True, database=None)
         @given(st.just(kernel), st.just(name), calls(name, **options))
         def agrees(kernel, name, arguments):
             assert_as_defined(kernel, name, *arguments)

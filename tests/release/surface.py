@@ -2,6 +2,7 @@
 
 import inspect
 import json
+from enum import EnumType
 from pathlib import Path
 
 from omegaconf import OmegaConf
@@ -55,6 +56,9 @@ def public_methods(item):
 def surface():
     found = {}
     for name, item in exported():
+        if isinstance(item, EnumType):  # its signature is Python's, and changes with the version
+            found[name] = list(item.__members__)
+            continue
         found[name] = [] if is_opaque(item) else _parameters(item)
         for method in public_methods(item):
             found[f"{name}.{method}"] = _parameters(getattr(item, method))
