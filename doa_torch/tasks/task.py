@@ -4,12 +4,14 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import asdict, replace
+from functools import partial
 from itertools import islice
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import torch
 from lightning import LightningModule
+from lightning.fabric.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import ReduceLROnPlateau
@@ -633,8 +635,13 @@ class Task(LightningModule):
             for name, value in self._scores(tallies).items():
                 # Every process has the same value, so their mean leaves it as it is.
                 score = torch.tensor(value, dtype=torch.float32, device=self.device)
-                key = f"{stage}/{name}{suffix}"
-                self.log(key, score, prog_bar=name == "loss", sync_dist=True, add_dataloader_idx=False)
+                log = partial(
+                    self.log, value=score, prog_bar=name == "loss", sync_dist=True, add_dataloader_idx=False
+                )
+                try:
+                    log(f"{stage}/{name}{suffix}")
+                except MisconfigurationException:  # Lightning 2.5.0 keeps that suffix for itself
+                    log(f"{stage}/{name}{suffix.replace('/', '_')}")
         self._tallies = {}
 
     def validation_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> None:

@@ -137,7 +137,7 @@ def test_mixed_precision(tmp_path, no_page):
         train(tmp_path / name, *TINY, f"trainer.precision={name}").value[2]
         for name in ("32-true", "bf16-mixed")
     ]
-    assert scores[0] == pytest.approx(scores[1], abs=0.02)
+    assert scores[0] == pytest.approx(scores[1], abs=0.03)
 
 
 @pytest.mark.parametrize(

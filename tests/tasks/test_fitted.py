@@ -194,7 +194,10 @@ def test_a_model_keeps_its_mode_through_fine_tuning():
 def test_two_test_loaders_each_get_their_scores(trained):
     data = data_for()
     found = quiet_trainer().test(trained, [data.val_dataloader(), data.test_dataloader()], verbose=False)
-    assert found[0]["test/mae/dataloader_idx_0"] != found[1]["test/mae/dataloader_idx_1"]
+    scores = {
+        key.replace("_dataloader", "/dataloader"): value for part in found for key, value in part.items()
+    }
+    assert scores["test/mae/dataloader_idx_0"] != scores["test/mae/dataloader_idx_1"]
 
 
 def test_a_batch_may_have_the_key_step():

@@ -24,6 +24,12 @@ def _are_close(places, starts, stops, these, those, n_times):
 
 
 @triton.jit
+def _count(flags):
+    """In each row of a tile. Floats are exact here, and Triton 3.2's interpreter widens a sum of integers."""
+    return tl.sum(flags.to(tl.float32), 1).to(tl.int32)
+
+
+@triton.jit
 def count_matches(
     places, starts, stops, short_counts, long_counts, n_times, n_templates,
     ORDER: tl.constexpr, TILE: tl.constexpr,
@@ -41,9 +47,9 @@ def count_matches(
         alike = (these[:, None] < n_templates) & (those[None, :] < n_templates)
         for lag in tl.static_range(ORDER):
             alike &= _are_close(places + row, starts + row, stops + row, these + lag, those + lag, n_times)
-        n_short += tl.sum(alike.to(tl.int32), 1)
+        n_short += _count(alike)
         alike &= _are_close(places + row, starts + row, stops + row, these + ORDER, those + ORDER, n_times)
-        n_long += tl.sum(alike.to(tl.int32), 1)
+        n_long += _count(alike)
         first += TILE
     tl.store(short_counts + number * n_templates + these, n_short, these < n_templates)
     tl.store(long_counts + number * n_templates + these, n_long, these < n_templates)
