@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from doa_torch.errors import InputError, notify
+from doa_torch.errors import InputError, notices_to, notify
 from doa_torch.io.electrodes import is_eeg_label
 from doa_torch.io.formats.companions import header_of, named_parts
 from doa_torch.io.formats.dialects import VITALDB_HEADER, VSCAPTURE_ENDING
@@ -34,7 +34,7 @@ def _vitaldb_tracks(path: Path) -> list[str]:
     """The tracks that a table from VitalDB names in its header. Any other file has none."""
     if not is_table(path):
         return []
-    with suppress(InputError, OSError, EOFError):
+    with suppress(InputError, OSError, EOFError), notices_to(lambda _: None):
         header = next(text_pieces(path), "").partition("\n")[0].strip()
         if VITALDB_HEADER.fullmatch(header):
             return header.split(",")[1:]

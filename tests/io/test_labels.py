@@ -49,9 +49,8 @@ EXPECTED = ("Zoë", ["F7"], {"induction": 90, "recovery": 200})
             + ",,,,\n"
         ).encode("utf-8-sig"),
         MANIFEST.replace("recovery", "recovery,notes").replace("20\n", '20,"moved\ntwice"\n').encode(),
-        MANIFEST.encode() + b"# caf\xe9\n",
     ],
-    ids=["plain", "utf16", "excel_de", "headings", "line_break_in_a_cell", "two_encodings"],
+    ids=["plain", "utf16", "excel_de", "headings", "line_break_in_a_cell"],
 )
 def test_a_manifest_however_it_was_saved(load, content):
     assert load(content) == EXPECTED

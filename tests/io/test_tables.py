@@ -66,7 +66,7 @@ def test_the_same_table_however_it_is_laid_out(read, name):
     np.testing.assert_allclose(recording.data, EEG, atol=1e-4)
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32", "cp1252"])
 def test_encodings(read, encoding):
     np.testing.assert_allclose(
         read(table(eeg=EEG / 1000).replace("µV", "mV").replace("time_s", "temps écoulé"), encoding).data,

@@ -1,6 +1,5 @@
 """Text as people save it: any usual encoding, separator and way of writing numbers."""
 
-import codecs
 import csv
 import gzip
 import io
@@ -19,12 +18,14 @@ SEPARATORS = ("\t", ";", ",", "|", " ")
 MISSING = frozenset(
     ("", "nan", "-nan", "-nan(ind)", "na", "n/a", "#n/a", "null", "none", "-", "--", "?", ".")
 )
-_MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _GROUPING = re.compile(r"(?<=\d)[ '’](?=\d{3}(?!\d))")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?|[+-]?inf", re.IGNORECASE | re.ASCII)
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
-_UNLIKE_WESTERN = re.compile("[\udc80-\udcff][^\x00-\x7f]|[^\x00-\x7f][\udc80-\udcff]|[\udc81-\udc9f]")
+_AS_BYTES = "latin-1"
+_ASSUMED = (
+    "{} not UTF-8, and {} taken as Windows-1252. If letters look wrong, name the encoding, such as cp1251, gbk, "
+    "cp932 or cp949, with --encoding."
+)
 _PIECE = 2**18  # characters
 _LONGEST_LINE = 2**22  # characters
 _AMBIGUOUS_COMMA = re.compile(r"[1-9]\d{0,2},\d{3}")  # as in 1,500
@@ -34,7 +35,7 @@ _encoding: ContextVar[str | None] = ContextVar("encoding", default=None)
 
 @contextmanager
 def decoding(encoding: str | None) -> Iterator[None]:
-    """Within this, text that is not UTF-8 or UTF-16 has that encoding."""
+    """Within this, text that has no byte-order mark and is not UTF-8 has that encoding."""
     try:
         b"\x80".decode(encoding or "ascii", "replace")
     except (LookupError, TypeError, ValueError) as error:
@@ -48,29 +49,25 @@ def decoding(encoding: str | None) -> Iterator[None]:
         _encoding.reset(token)
 
 
-def _mended(text: str) -> str:
-    """Decode the bytes that were not UTF-8: in the user's encoding, or else each as Windows-1252.
+def _decoded(content: bytes) -> tuple[str, bool]:
+    """The text, and whether it had to be taken as Windows-1252."""
+    if content.isascii():
+        return content.decode(), False
+    from bs4 import UnicodeDammit  # it is slow to load, and most headers are ASCII
 
-    A file that was edited in two programs can hold both UTF-8 and Windows-1252.
-    """
-    if text.isascii() or not _STRAY_BYTE.search(text):
-        return text
-    content = text.encode(errors="surrogateescape")
-    if encoding := _encoding.get():
-        return content.decode(encoding, "replace")
-    has_many_high_bytes = re.search(
-        rb"[\x80-\xff]{3}|[\x81\x83\x8d\x8f\x90\x9d]|(?<![a-zA-Z])[\x80-\xff]{2}", content
-    )
-    if has_many_high_bytes and _UNLIKE_WESTERN.search(text):
-        notify(
-            "its text is not UTF-8 or Western European, and may be garbled. Name its encoding, such as "
-            "cp1251, gbk, cp932 or cp949, with --encoding."
-        )
-    return _STRAY_BYTE.sub(lambda byte: bytes([ord(byte[0]) & 255]).decode("cp1252", "replace"), text)
+    expected = ["utf-8", _encoding.get() or "utf-8"]
+    # Latin-1 has the five bytes that Windows-1252 lacks, so the library never comes to guess.
+    found = UnicodeDammit(content, user_encodings=[*expected, "windows-1252", "latin-1"])
+    is_assumed = found.original_encoding not in map(found.find_codec, expected)
+    return found.unicode_markup or "", is_assumed
 
 
 def decode_label(field: bytes) -> str:
-    return _mended(field.decode("utf-8-sig", "surrogateescape")).strip("\x00 ")
+    """A field of a binary file."""
+    text, is_assumed = _decoded(field)
+    if is_assumed and not text.replace("µ", "").replace("°", "").isascii():  # units are always written so
+        notify(_ASSUMED.format("some of its labels are", "were"))
+    return text.strip("\x00 ")
 
 
 def _require_size(path: Path, is_packed: bool) -> None:
@@ -82,14 +79,16 @@ def _require_size(path: Path, is_packed: bool) -> None:
     limits.require_text(size)
 
 
-def _wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, if a file's first bytes have its mark, or the zeros of UTF-16 without one."""
-    for mark, name in _MARKS:
-        if head.startswith(mark):
-            return name
-    if head.count(0) <= len(head) / 3:
-        return None
-    return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+def _open_text(file: gzip.GzipFile | io.BufferedReader) -> io.TextIOWrapper:
+    """UTF-16 and UTF-32 must be decoded before they are cut into lines. Any other text stays bytes, as Latin-1."""
+    from bs4.dammit import EncodingDetector
+
+    head = file.read(4).ljust(4)  # a mark alone is too short for the library
+    rest, marked = EncodingDetector.strip_byte_order_mark(head)
+    file.seek(len(head) - len(rest))
+    encoding = marked or _encoding.get() or "utf-8"
+    is_wide = b"\0" in "\n".encode(encoding)
+    return io.TextIOWrapper(file, encoding if is_wide else _AS_BYTES, "replace", newline="")
 
 
 def _to_end_of_row(reader: io.TextIOWrapper, text: str) -> str:
@@ -115,14 +114,22 @@ def text_pieces(path: Path) -> Iterator[str]:
         is_packed = stored.read(2) == b"\x1f\x8b"
     _require_size(path, is_packed)
     with gzip.open(path) if is_packed else path.open("rb") as file:
-        wide = _wide_encoding(file.read(4096))
-        file.seek(0)
-        reader = io.TextIOWrapper(file, wide or "utf-8", "replace" if wide else "surrogateescape", newline="")
+        reader = _open_text(file)
         is_first = True
+        was_told = False
         while text := reader.read(_PIECE):
             if is_first and re.search("[\x00-\x08\x0e-\x19]", text.rstrip("\x00")[:4096] or text):
-                raise InputError("it is not a text file. Check that its extension matches its format.")
-            text = _mended(_to_end_of_row(reader, text)).rstrip("\x00\x1a")
+                raise InputError(
+                    "it is not a text file. Check that its extension matches its format. UTF-16 without a "
+                    "byte-order mark needs --encoding utf-16-le or utf-16-be."
+                )
+            text = _to_end_of_row(reader, text)
+            if reader.encoding == _AS_BYTES:
+                text, is_assumed = _decoded(text.encode(_AS_BYTES))
+                if is_assumed and not was_told:
+                    notify(_ASSUMED.format(f"the text of {path.name} is", "was"))
+                    was_told = True
+            text = text.rstrip("\x00\x1a")
             if is_first:
                 text = text.lstrip("\ufeff")
             is_first = False
