@@ -19,6 +19,10 @@ class WriteError(InputError):
     """A file cannot be written, which is no fault of any input."""
 
 
+class NewerFormatError(InputError):
+    """A file is sound, and comes from a later release."""
+
+
 class Notice(UserWarning):
     """Work went on, after a decision that the user should know of."""
 
@@ -79,7 +83,7 @@ def some_of(names: Iterable[str], width: int = 300) -> str:
 def require_integer(name: str, value: object, low: int, high: int | None = None) -> None:
     whole = hasattr(value, "__index__") and not isinstance(value, bool)
     if not whole or value < low or (high is not None and value > high):  # type: ignore[operator]
-        span = f"of at least {low}" if high is None else f"from {low} to {high}"
+        span = f"of at least {low}" if high is None else f"from {low} to {high:,}"
         raise InputError(f"{name} must be a whole number {span}, got {value!r}.")
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from doa_torch.errors import InputError, require_integer, require_positive
+from doa_torch.limits import MAX_REPEATS
 from doa_torch.targets.rows import grouped
 
 __all__ = ["Blocked", "Bootstrap", "CrossGroup", "CrossSubject", "HalfSplit", "Protocol"]
@@ -83,9 +84,11 @@ class Bootstrap(Protocol):
     n_repeats: int = 50
     test_share: float = 0.3
 
-    def split(self, rows: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        require_integer("protocol.bootstrap.n_repeats", self.n_repeats, 1)
+    def __post_init__(self) -> None:
+        require_integer("protocol.bootstrap.n_repeats", self.n_repeats, 1, MAX_REPEATS)
         require_positive("protocol.bootstrap.test_share", self.test_share, 0.99)
+
+    def split(self, rows: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
         strata = rows.stratum.to_numpy()
         for _, places in grouped(_codes(rows.subject)):
             for _ in range(self.n_repeats):
@@ -134,8 +137,10 @@ class Blocked(Protocol):
     meaning = "contiguous blocks of each patient, kept apart by a gap"
     n_blocks: int = 5
 
+    def __post_init__(self) -> None:
+        require_integer("protocol.blocked.n_blocks", self.n_blocks, 2, MAX_REPEATS)
+
     def split(self, rows: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
-        require_integer("protocol.blocked.n_blocks", self.n_blocks, 2)
         strata = rows.stratum.to_numpy()
         reach_s = (rows.time_s - rows.start_s).max() - 1e-6
         # Recordings lie far apart on this clock.
@@ -173,8 +178,10 @@ class CrossSubject(Protocol):
     n_folds: int = 24
     holdout: float | None = None
 
-    def split(self, rows: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
+    def __post_init__(self) -> None:
         require_integer("protocol.cross_subject.n_folds", self.n_folds, 2)
+
+    def split(self, rows: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
         subject_of_row = _codes(rows.subject)
         subjects = rng.permutation(np.unique(subject_of_row))
         if len(subjects) < 2:

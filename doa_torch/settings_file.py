@@ -53,16 +53,18 @@ def beside(table: Path) -> Path:
     return table.with_name(f"{table.name}.json")
 
 
+def is_settings_file(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return json.dumps(_KIND).encode() in file.read(64)
+    return False
+
+
 def require_settings_file(path: Path) -> None:
     """Refuse to replace any file but an earlier record."""
-    if not path.exists():
-        return
-    with suppress(OSError), path.open("rb") as file:
-        if json.dumps(_KIND).encode() in file.read(64):
-            return
-    raise InputError(
-        f"The settings would overwrite {path}, which doa-torch did not write. Name another output."
-    )
+    if path.exists() and not is_settings_file(path):
+        raise InputError(
+            f"The settings would overwrite {path}, which doa-torch did not write. Name another output."
+        )
 
 
 def _plain(value: Any) -> Any:

@@ -16,13 +16,14 @@ import safetensors.torch
 import torch
 from torch import Tensor
 
-from doa_torch.errors import InputError, WriteError, readable
+from doa_torch.errors import InputError, NewerFormatError, WriteError, readable
 
 FORMAT_VERSIONS = {
     "settings": 1,
     "model": 3,
     "checkpoint": 2,
-    "cache entry": 3,
+    "cache entry": 4,
+    "file list": 1,
     "run": 3,
     "task checkpoint": 2,
 }
@@ -34,6 +35,11 @@ def cache_home() -> Path:
 
 def digest(value: object) -> str:
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def sha256_of(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
 
 
 def flattened(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -52,11 +58,14 @@ def cannot_write(path: Path, error: OSError) -> WriteError:
 
 @contextmanager
 def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
-    """Yield a scratch path that becomes `path` only if the block ends well."""
+    """Yield a scratch path that becomes `path` only if the block ends well.
+
+    It replaces what is there. So `path` is in our cache or a scratch folder, or has passed the gate for outputs.
+    """
     if path.is_char_device() or path.is_fifo():  # such as /dev/null, which a file must not take the place of
         yield path
         return
-    scratch = path.with_name(f".{uuid.uuid4().hex}.partial")
+    scratch = path.with_name(f".{path.name[-48:]}.{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
@@ -116,7 +125,7 @@ def is_plain(value: object) -> bool:
 
 def require_version(path: Path | str, kind: str, version: object) -> None:
     if not isinstance(version, int) or not 1 <= version <= FORMAT_VERSIONS[kind]:
-        raise InputError(
+        raise NewerFormatError(
             f"{path} has {kind} format {version}, and this doa_torch reads up to {FORMAT_VERSIONS[kind]}. "
             "It comes from a newer version: upgrade doa_torch."
         )

@@ -63,7 +63,7 @@ def noise(*shape, seed=0):
 
 def without_pages():
     """A context in which runs draw no report, which is most of a tiny run's time."""
-    return mock.patch("doa_torch.report.run_page.write_page", lambda path, *_, **__: path.touch() or [])
+    return mock.patch("doa_torch.report.run_page.write_page", lambda path, *_, **__: path.touch())
 
 
 def command(*words, **options):

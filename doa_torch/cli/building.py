@@ -17,11 +17,11 @@ from doa_torch.monitor.model_file import model_path
 from doa_torch.nn import Probe
 from doa_torch.pipeline.specs import Trusted, is_ours, name_of, trusting
 from doa_torch.protocols import Protocol
-from doa_torch.runs.folder import kept_defaults, stored_config
 from doa_torch.runs.job import Job, require_keys
 from doa_torch.runs.migration import with_moves
 from doa_torch.runs.pretrained import adopted, is_under
 from doa_torch.runs.provenance import Invocation, chosen_by
+from doa_torch.runs.same_run import kept_defaults, stored_config
 from doa_torch.storage import as_list, flattened
 from doa_torch.users_code import code_digest, is_users
 

@@ -10,9 +10,9 @@ from doa_torch.cli.arguments import flags_of, model_from
 from doa_torch.cli.features import chosen_features
 from doa_torch.cli.messages import printable, say
 from doa_torch.cli.sources import as_flags, data_set_at
-from doa_torch.cohort.results import REPORT_FILE, files_of, require_results_folder
+from doa_torch.cohort.results import REPORT_FILE, SPECTROGRAMS, study_folder
 from doa_torch.cohort.settings import Settings
-from doa_torch.cohort.study import Study
+from doa_torch.cohort.study import Study, spectrogram_files
 from doa_torch.datasets.dataset import Case, DataSet
 from doa_torch.datasets.listing import mark_bads
 from doa_torch.errors import InputError
@@ -82,22 +82,16 @@ def _data_set(args: Namespace) -> DataSet:
 def run(args: Namespace) -> int:
     settings = _settings(args)
     dataset = _data_set(args)
-    require_results_folder("--out", args.out, [args.study, args.model, args.labels, *files_of(dataset.cases)])
     features = chosen_features(args.features) if args.features else {}
-    spectrograms = args.out / "spectrograms" if args.spectrograms else None
     study = Study(
-        dataset,
-        settings,
-        features,
-        model_from(args),
-        spectrograms,
-        args.jobs,
-        lambda text: say(f"error: {text}"),
+        dataset, settings, features, model_from(args), args.jobs, lambda text: say(f"error: {text}")
     )
-    results = study.run()
-    record = results.details.record
-    record["settings"] = flags_of(args) | record["settings"]
-    results.save(args.out)
+    spectrograms = list(spectrogram_files(dataset.cases).values()) if args.spectrograms else []
+    with study_folder("--out", args.out, spectrograms) as staged:
+        results = study.run(staged / SPECTROGRAMS if args.spectrograms else None)
+        record = results.details.record
+        record["settings"] = flags_of(args) | record["settings"]
+        results.write(staged)
     print(f"Measured {results.summary.recording.nunique()} of {len(dataset)} recording(s).")
     if len(results.left_out):
         print(

@@ -5,7 +5,6 @@ from typing import Any
 
 import pandas as pd
 
-from doa_torch.cli.launch import is_first_process
 from doa_torch.cli.messages import printable, say
 from doa_torch.evaluation.headlines import (
     BIS_CAVEAT,
@@ -14,6 +13,7 @@ from doa_torch.evaluation.headlines import (
     headline_table,
     sweep_table,
 )
+from doa_torch.io.output_folder import OutputFolder
 from doa_torch.runs.provenance import rests_on_bis
 from doa_torch.runs.sweep import kinds_of, read_metrics, summarise_sweep
 
@@ -45,14 +45,14 @@ def print_scores(folder: Path, provenance: dict[str, Any]) -> None:
     print(f"Research software, not a medical device.\nReport: {folder / 'report.html'}")
 
 
-def print_sweep(folder: Path) -> bool:
+def print_sweep(folder: OutputFolder) -> bool:
     """Whether any job has failed."""
-    if not is_first_process() or not (found := summarise_sweep(folder)):
+    if not (found := summarise_sweep(folder)):
         return False
     summary, varied, records = found
     print_table(sweep_table(summary, varied, kinds_of(records)))
     print_caveat(records)
-    print(f"Summary: {folder / 'summary.html'}")
+    print(f"Summary: {folder.path / 'summary.html'}")
     if n_failed := (summary.status == "failed").sum():
         say(f"error: {n_failed} of {summary.job.nunique()} jobs failed. The summary gives each one's reason.")
     return bool(n_failed)

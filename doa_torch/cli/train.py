@@ -4,7 +4,7 @@ import os
 import shlex
 import shutil
 import sys
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -26,6 +26,7 @@ from doa_torch.stopping import STOPPED, Stopped, stopping_on_sigterm
 if TYPE_CHECKING:
     import pandas as pd
 
+    from doa_torch.io.output_folder import OutputFolder
     from doa_torch.runs.provenance import Invocation
 
 _CONFIG_ERRORS = (HydraException, OmegaConfBaseException, YAMLError)
@@ -37,12 +38,22 @@ class _PastHydra(BaseException):
 
 
 class SweepFolder(Callback):
-    """Notes where a sweep goes. Hydra's own hook at the end of a sweep is skipped if a job has failed."""
+    """Takes a sweep's folder before Hydra writes there. Hydra's hook at the end is skipped if a job has failed."""
 
-    found: ClassVar[list[Path]] = []
+    stack: ClassVar[ExitStack] = ExitStack()
+    held: ClassVar["OutputFolder | None"] = None
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        self.found.append(Path(config.hydra.sweep.dir))
+        from doa_torch.cli.launch import is_first_process
+        from doa_torch.runs.sweep import prepare_sweep
+
+        searches = "optuna" in config.hydra.sweeper._target_
+        try:
+            SweepFolder.held = prepare_sweep(
+                Path(config.hydra.sweep.dir), searches, is_first_process(), self.stack
+            )
+        except InputError as error:
+            raise _PastHydra(error) from error  # Hydra would only warn of it, and go on
 
 
 def _plain(config: object) -> dict[str, Any]:
@@ -78,7 +89,7 @@ def _without_test_data(config: dict[str, Any], overrides: list[str]) -> tuple[di
 def _job(config: DictConfig) -> float | None:
     from doa_torch.cli.launch import is_first_process, launch
     from doa_torch.cli.scores import print_scores
-    from doa_torch.runs.provenance import record_failure
+    from doa_torch.runs.folder import record_failure
 
     state = HydraConfig.get()
     folder = Path(state.runtime.output_dir)
@@ -106,7 +117,7 @@ def _job(config: DictConfig) -> float | None:
             if sweeping and is_first_process():
                 record_failure(folder, values, invocation, message)
             else:
-                folder.rmdir()  # if Hydra made it, and it stayed empty
+                folder.rmdir()  # which Hydra made; it goes only if it is empty
         if sweeping:
             say(f"error: job {state.job.num} failed: {message}")
         elif isinstance(error, InputError):
@@ -120,19 +131,24 @@ def _job(config: DictConfig) -> float | None:
 
 
 def run(command: str, *words: str) -> int:
+    SweepFolder.held = None
+    with SweepFolder.stack:
+        return _run(command, *words)
+
+
+def _run(command: str, *words: str) -> int:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # so that errors reach us, and are shortened here
     sys.argv = [
         f"doa-torch {command}",
         *sorted(prepared(command, words), key=lambda word: "=" in word and word[0] != "-"),
     ]
-    SweepFolder.found.clear()
     failure: Exception | None = None
     try:
         with stopping_on_sigterm():
             hydra.main(str(CONF), "config", version_base="1.3")(_job)()
     except Stopped:
-        for folder in SweepFolder.found:
-            say(_resume_line("hydra.sweep.dir", folder))
+        if SweepFolder.held:
+            say(_resume_line("hydra.sweep.dir", SweepFolder.held.path))
         return STOPPED
     except _PastHydra as carrier:
         failure = carrier.args[0]
@@ -147,10 +163,10 @@ def run(command: str, *words: str) -> int:
         failure = error
         if asks_for_slurm and not shutil.which("srun"):
             failure = InputError(_NO_SLURM)
-    if SweepFolder.found:
+    if SweepFolder.held:
         from doa_torch.cli.scores import print_sweep
 
-        if print_sweep(SweepFolder.found[0]):
+        if print_sweep(SweepFolder.held):
             return 1
     if failure:
         raise failure

@@ -183,8 +183,7 @@ def _methods(results: "CohortResults") -> list[Section]:
     return [Section("Methods", methods.text, code="\n".join(lines))]
 
 
-def write_cohort_page(path: Path, results: "CohortResults") -> list[str]:
-    """Returns the figures that were saved beside it."""
+def write_cohort_page(path: Path, results: "CohortResults") -> None:
     dataset = results.details.dataset
     sections = [
         *_spectra(results),
@@ -194,6 +193,4 @@ def write_cohort_page(path: Path, results: "CohortResults") -> list[str]:
         _left_out(results),
         *_methods(results),
     ]
-    return write_page(
-        path, f"Cohort study: {dataset.name}", _facts(results), sections, simulated=dataset.simulated
-    )
+    write_page(path, f"Cohort study: {dataset.name}", _facts(results), sections, simulated=dataset.simulated)

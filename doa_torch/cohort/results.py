@@ -1,56 +1,50 @@
 """What a study gives, and its folder."""
 
 import os
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import pandas as pd
 
 from doa_torch.cohort.details import Details
-from doa_torch.datasets.dataset import Case
 from doa_torch.errors import InputError
-from doa_torch.io.output_gate import PAGE, TABLE, require_output_folder, require_outputs
-from doa_torch.io.own_tables import is_own_table
-from doa_torch.settings_file import require_settings_file, write_settings_file
+from doa_torch.io.file_list import list_path
+from doa_torch.io.output_folder import locked_folder
+from doa_torch.io.output_gate import require_output_folder
+from doa_torch.report.files import figure_files
+from doa_torch.settings_file import write_settings_file
 from doa_torch.storage import write_csv
 
 REPORT_FILE = "report.html"
+SPECTROGRAMS = "spectrograms"
 _SETTINGS_FILE = "settings.json"
 _TABLES = ("summary", "spectra", "suppression", "group_spectra", "pk", "pk_differences", "left_out")
 _FIGURES = ("spectra", "spectrograms", "courses", "pk")
 _DIGITS = {"hz": 6, "db": 3, "ci_low": 4, "ci_high": 4, "pk": 4, "difference": 4, "start_s": 3, "end_s": 3}
 
 
-def files_of(cases: Sequence[Case]) -> list[Path]:
-    """The recordings and their label files. One that cannot be listed will be reported when it is opened."""
-    files = [case.path for case in cases if case.path]
-    for case in cases:
-        with suppress(InputError, OSError):
-            files += [file for file in case.files() if not is_own_table(file)]
-    return files
+@contextmanager
+def study_folder(flag: str, path: Path, spectrograms: Sequence[str] = ()) -> Iterator[Path]:
+    """Yield an empty folder, whose files replace the study in `path`. What is in their way is refused first.
 
-
-def _figure_paths(folder: Path) -> list[Path]:
-    return [folder / "figures" / f"{name}.{kind}" for name in _FIGURES for kind in ("png", "pdf")]
-
-
-def require_results_folder(flag: str, folder: Path, inputs: Iterable[Path | None]) -> None:
-    """Refuse a folder in which the results would destroy something."""
-    used = list(inputs)
-    if folder.exists() and not folder.is_dir():
-        raise InputError(f"{flag} {folder} is a file, and a study has many. Name a folder.")
-    require_output_folder(flag, folder)
-    require_outputs(flag, [folder / f"{name}.csv" for name in _TABLES], used, TABLE)
-    require_outputs(flag, [folder / REPORT_FILE], used, PAGE)
-    require_settings_file(folder / _SETTINGS_FILE)
-    is_earlier_study = (folder / _SETTINGS_FILE).exists()
-    figures = [path for path in _figure_paths(folder) if path.exists()]
-    if figures and not is_earlier_study:
-        raise InputError(
-            f"{flag} {folder} holds {figures[0]}, which no earlier study drew. Name another folder."
-        )
+    Args:
+        flag: What the user calls the folder.
+        path: The folder.
+        spectrograms: The names of those that will be written.
+    """
+    if path.exists() and not path.is_dir():
+        raise InputError(f"{flag} {path} is a file, and a study has many. Name a folder.")
+    require_output_folder(flag, path)
+    files = [_SETTINGS_FILE, REPORT_FILE, *(f"{name}.csv" for name in _TABLES), *figure_files(_FIGURES)]
+    files += [f"{SPECTROGRAMS}/{name}" for name in spectrograms]
+    with locked_folder(path, "cohort", files, "name another folder") as folder:
+        if list_path(path / SPECTROGRAMS, "spectrograms").exists():  # `measure_cohort` has written them since
+            folder.disown(f"{SPECTROGRAMS}/*")
+        folder.require_free(files)
+        with folder.saving() as staged:
+            yield staged
 
 
 def _to_six_digits(summary: pd.DataFrame) -> pd.DataFrame:
@@ -95,17 +89,20 @@ class CohortResults:
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write the tables, the settings, the report and its figures. An earlier study's are replaced.
 
+        A file of your own that is in the way is refused, and so is a table that you have edited.
+
         Args:
             folder: It is made if need be.
         """
+        with study_folder("folder", Path(folder).expanduser()) as staged:
+            self.write(staged)
+
+    def write(self, staged: Path) -> None:
+        """@private Fill an empty folder."""
         from doa_torch.cohort.page import write_cohort_page  # matplotlib is slow to load
 
-        place = Path(folder).expanduser()
-        require_results_folder("folder", place, files_of(self.details.dataset.cases))
-        write_settings_file(place / _SETTINGS_FILE, self.details.record)
-        write_csv(place / "summary.csv", _to_six_digits(self.summary))
+        write_settings_file(staged / _SETTINGS_FILE, self.details.record)
+        write_csv(staged / "summary.csv", _to_six_digits(self.summary))
         for name in _TABLES[1:]:
-            write_csv(place / f"{name}.csv", getattr(self, name).round(_DIGITS))
-        drawn = {place / name for name in write_cohort_page(place / REPORT_FILE, self)}
-        for outdated in set(_figure_paths(place)) - drawn:
-            outdated.unlink(missing_ok=True)
+            write_csv(staged / f"{name}.csv", getattr(self, name).round(_DIGITS))
+        write_cohort_page(staged / REPORT_FILE, self)

@@ -17,7 +17,7 @@ from doa_torch.cohort.details import Details
 from doa_torch.cohort.groups import group_spectra
 from doa_torch.cohort.phases import USUAL_RULES
 from doa_torch.cohort.ranking import DIFFERENCE_COLUMNS, PK_COLUMNS, rank_against
-from doa_torch.cohort.results import CohortResults, files_of
+from doa_torch.cohort.results import CohortResults
 from doa_torch.cohort.settings import Settings
 from doa_torch.cohort.tables import (
     LEFT_OUT_COLUMNS,
@@ -30,8 +30,10 @@ from doa_torch.cohort.threads import side_by_side
 from doa_torch.cohort.windows import feature_columns, feature_table
 from doa_torch.datasets.dataset import Case, DataSet
 from doa_torch.errors import InputError, WriteError, notices_to, notify, readable, require_integer
-from doa_torch.io.output_gate import TABLE, require_output_folder, require_outputs
+from doa_torch.io.output_folder import locked_folder
+from doa_torch.io.output_gate import require_output_folder
 from doa_torch.io.recording import Recording
+from doa_torch.limits import MAX_MEASURES
 from doa_torch.monitor.model import Model, load_model
 from doa_torch.pipeline.features import Features, by_column, resolve_features
 from doa_torch.pipeline.specs import build, function_layer, is_ours, spec_of
@@ -65,26 +67,27 @@ def _tried_features(features: Features, settings: Settings) -> dict[str, Any]:
     with notices_to(lambda _: None):
         table = feature_table(Recording(noise, sfreq), chosen, settings)
     taken = {*SUMMARY_COLUMNS, *(f"{band}_db" for band in settings.all_bands)}
+    if (n_measures := len(feature_columns(table)) + len(settings.all_bands)) > MAX_MEASURES:
+        raise InputError(
+            f"The features and bands make {n_measures:,} measures; the limit is {MAX_MEASURES}, as every two are "
+            "compared. Choose fewer, or get their values from `doa-torch features`."
+        )
     if clashing := [column for column in feature_columns(table) if column in taken]:
         raise InputError(f"The summary already has a column {clashing[0]}. Give that feature another name.")
     return chosen
 
 
-def _spectrogram_paths(cases: Sequence[Case], folder: Path | None) -> dict[str, Path]:
+def spectrogram_files(cases: Sequence[Case]) -> dict[str, str]:
     """By recording. A manifest's paths may lead anywhere, so only their last parts name the files."""
-    if folder is None:
-        return {}
-    paths: dict[str, Path] = {}
+    files = {}
     taken = set()
     for case in cases:
         stem = re.sub(r"[^\w.-]", "_", PurePosixPath(case.name.replace("\\", "/")).stem)
         names = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
         name = next(name for name in names if name.casefold() not in taken)
         taken.add(name.casefold())
-        paths[case.name] = folder / f"{name}.csv"
-    require_output_folder("spectrograms", folder)
-    require_outputs("spectrograms", paths.values(), files_of(cases), TABLE)
-    return paths
+        files[case.name] = f"{name}.csv"
+    return files
 
 
 class Study:
@@ -96,7 +99,6 @@ class Study:
         settings: Settings,
         features: Features,
         model: Model | None,
-        spectrograms: Path | None,
         n_jobs: int | None,
         on_failure: Callable[[str], None],
     ) -> None:
@@ -117,7 +119,7 @@ class Study:
             raise InputError(
                 f"The model predicts {self.model.task}, and no index. Name one that does, or none."
             )
-        self.spectrograms = _spectrogram_paths(dataset.cases, spectrograms)
+        self.spectrograms: dict[str, Path] = {}
         self.n_jobs = n_jobs
         self.on_failure = on_failure
         self.failures: dict[str, str] = {}
@@ -191,7 +193,11 @@ class Study:
             "cohort", settings, described_model(self.model), [case.name for case in self.dataset]
         )
 
-    def run(self) -> CohortResults:
+    def run(self, spectrograms: Path | None = None) -> CohortResults:
+        """`spectrograms` is a scratch folder to write those to."""
+        if spectrograms:
+            files = spectrogram_files(self.dataset.cases)
+            self.spectrograms = {name: spectrograms / file for name, file in files.items()}
         measured = self._measure_at_one_rate()
         if not measured:
             name, reason = next(iter(self.failures.items()))
@@ -292,7 +298,14 @@ def measure_cohort(
         delay=delay,
         seed=seed,
     )
-    folder = None if spectrograms is None else Path(spectrograms).expanduser()
-    return Study(
-        dataset, settings, features, model, folder, n_jobs, lambda text: notify(f"Left out: {text}")
-    ).run()
+    study = Study(dataset, settings, features, model, n_jobs, lambda text: notify(f"Left out: {text}"))
+    if spectrograms is None:
+        return study.run()
+    path = Path(spectrograms).expanduser()
+    files = list(spectrogram_files(dataset.cases).values())
+    require_output_folder("spectrograms", path)
+    with locked_folder(path, "spectrograms", files, "name another folder") as folder:
+        folder.require_free(files)
+        # The folder may gather the spectrograms of several studies.
+        with folder.saving(whole=False) as staged:
+            return study.run(staged)

@@ -15,7 +15,10 @@ Entry = tuple[dict[str, Tensor], dict[str, Any]]
 
 
 class Cache:
-    """Entries appear atomically and never change, so jobs can share a folder without locks."""
+    """Entries appear atomically and never change, so jobs can share a folder without locks.
+
+    An entry's name is a hash, so the only file that one can replace is a damaged copy of itself.
+    """
 
     def __init__(self, folder: Path) -> None:
         self.folder = folder

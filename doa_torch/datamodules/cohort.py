@@ -1,7 +1,8 @@
 """A first look at every recording, so that a bad file is found before any long work."""
 
 import hashlib
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +19,7 @@ from doa_torch.io.naming import naming
 from doa_torch.io.recording import Annotation, Recording, Track
 from doa_torch.pipeline.montage import membership
 from doa_torch.pipeline.quality import bad_electrodes, sample_seconds
-from doa_torch.storage import digest
+from doa_torch.storage import digest, sha256_of
 
 
 @dataclass(frozen=True)
@@ -71,10 +72,20 @@ class Cohort:
             with notices_to(lambda _: None):  # the survey has passed them on
                 return case.load(self.columns)[0]
 
+        def checked_samples() -> Entry:
+            with _unchanged(case, survey.checksums):
+                return {"eeg": load().data}, {}
+
         if not case.is_slow_to_open:
             return load()
-        samples = _kept_samples(self.cache, survey.key, load)
-        return Recording(samples, survey.sfreq, survey.ch_names, name=case.name)
+        tensors, _ = self.cache.get(["samples", survey.key], checked_samples)
+        return Recording(tensors["eeg"], survey.sfreq, survey.ch_names, name=case.name)
+
+    def unchanged(self, number: int) -> AbstractContextManager[None]:
+        """A context for all work on a case's `recording` whose result is cached. Most files are read lazily."""
+        if self.cases[number].is_slow_to_open:  # its samples were checked on their way into the cache
+            return nullcontext()
+        return _unchanged(self.cases[number], self.surveys[number].checksums)
 
     def digests(self, cases: Iterable[int]) -> dict[str, list[str]]:
         """By the recordings' names."""
@@ -92,9 +103,43 @@ class Cohort:
         return np.array([numbers[case.subject] for case in self.cases])
 
 
-def _sha256(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+def _checksums(files: Iterable[Path]) -> dict[str, str]:
+    """By name. A recording and its label file may share one, in different folders."""
+    checksums: dict[str, str] = {}
+    for number, path in enumerate(dict.fromkeys(filter(Path.is_file, files))):
+        name = f"{path.name} ({number + 1})" if path.name in checksums else path.name
+        checksums[name] = sha256_of(path)
+    return checksums
+
+
+def _stamps(files: Iterable[Path]) -> list[tuple[int, ...]]:
+    found = [path.stat() for path in files if path.is_file()]
+    return [(status.st_ino, status.st_size, status.st_mtime_ns, status.st_ctime_ns) for status in found]
+
+
+@contextmanager
+def _unchanged(case: Case, checksums: dict[str, str]) -> Iterator[None]:
+    """Fail unless the block has read the files that were hashed, so that nothing else is cached under their hash.
+
+    The hash finds a file that differs now. The time stamps find one that changed and was put back meanwhile.
+    """
+
+    def check() -> None:
+        with naming(case.name):
+            files = case.files()
+            if _checksums(files) != checksums or _stamps(files) != before:
+                raise InputError(
+                    "its files changed while they were being read. Wait until they are whole, and start again."
+                )
+
+    with naming(case.name):
+        before = _stamps(case.files())
+    try:
+        yield
+    except Exception:
+        check()  # a change would be the cause of the failure
+        raise
+    check()
 
 
 def _digests(recording: Recording) -> list[str]:
@@ -105,23 +150,20 @@ def _digests(recording: Recording) -> list[str]:
     return [hashlib.sha256(channel.tobytes()).hexdigest()[:16] for channel in lively[:2]]
 
 
-def _kept_samples(cache: Cache, key: str, load: Callable[[], Recording]) -> torch.Tensor:
-    tensors, _ = cache.get(["samples", key], lambda: ({"eeg": load().data}, {}))
-    return tensors["eeg"]
-
-
-def _look(case: Case, columns: list[str], cache: Cache, key: str) -> Entry:
+def _look(case: Case, columns: list[str], cache: Cache, key: str, checksums: dict[str, str]) -> Entry:
     notices: list[str] = []
-    with notices_to(notices.append):
+    with _unchanged(case, checksums), notices_to(notices.append):
         recording, labels = case.load(columns)
-        if case.is_slow_to_open:
-            _kept_samples(cache, key, lambda: recording)
+        samples = recording.data if case.is_slow_to_open else None
         bads = bad_electrodes(recording)
+        digests = _digests(recording)
+    if samples is not None:
+        cache.get(["samples", key], lambda: ({"eeg": samples}, {}))
     if len(bads) == len(recording.ch_names):
         raise InputError(f"{recording.name}: every channel is marked as bad. Keep at least one.")
     values = {name: getattr(recording, name) for name in ("sfreq", "duration_s", "ch_names", "sites")}
     values["bads"] = bads
-    values["digests"] = _digests(recording)
+    values["digests"] = digests
     values["labels"] = {
         name: getattr(labels, name)
         for name in ("markers", "intervals", "events", "columns", "unused_columns")
@@ -135,10 +177,9 @@ def _look(case: Case, columns: list[str], cache: Cache, key: str) -> Entry:
 
 def _survey(case: Case, columns: list[str], cache: Cache) -> Survey:
     with naming(case.name):
-        files = case.files()
-        checksums = {path.name: _sha256(path) for path in files if path.is_file()}
+        checksums = _checksums(case.files())
     key = digest([list(checksums.values()), case.settings])
-    bis, values = cache.get(["survey", key, columns], lambda: _look(case, columns, cache, key))
+    bis, values = cache.get(["survey", key, columns], lambda: _look(case, columns, cache, key, checksums))
     for notice in values.pop("notices"):
         notify(f"{case.name}: {notice}")
     stored = values.pop("labels")

@@ -24,6 +24,7 @@ from doa_torch.datamodules.store import Store
 from doa_torch.datamodules.subjects import Subjects
 from doa_torch.datasets import DataSet
 from doa_torch.errors import InputError, require_choice, require_integer
+from doa_torch.limits import MAX_BATCH_SIZE, MAX_WORKERS
 from doa_torch.monitor.model import Model
 from doa_torch.pipeline.covariates import AS_CATEGORY
 from doa_torch.pipeline.features import Features
@@ -394,8 +395,10 @@ def _check_arguments(given: Mapping[str, Any]) -> None:
     """Those of `EEGDataModule` that no target or recipe checks."""
     if not isinstance(dataset := given["dataset"], DataSet):
         raise InputError(f"dataset must be a doa_torch.datasets.DataSet, got {type(dataset).__name__}.")
-    for name, least in (("batch_size", 1), ("num_workers", 0), ("seed", 0), ("split_seed", 0)):
-        require_integer(name, given[name], least)
+    require_integer("batch_size", given["batch_size"], 1, MAX_BATCH_SIZE)
+    require_integer("num_workers", given["num_workers"], 0, MAX_WORKERS)
+    require_integer("seed", given["seed"], 0)
+    require_integer("split_seed", given["split_seed"], 0)
     require_choice("dense", given["dense"], (True, False))
     require_choice("balance", given["balance"], (None, "class", "subject", "dataset"))
     if given["dense"] and not given["context"]:

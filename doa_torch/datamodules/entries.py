@@ -1,5 +1,6 @@
 """One entry of a table: a recording, a varied copy of one, or an unlabelled signal, as the cache holds it."""
 
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
@@ -131,7 +132,10 @@ class EntryMaker:
     def compute(self, group: list[EntrySource]) -> list[Entry]:
         """The entries of one of `groups`, or of a part of it."""
         restart_windows = self.copies.restart_windows if group[0].copy else None
-        found = measure(self.pipeline, list(map(self._signal, group)), self.device, restart_windows)
+        with ExitStack() as checks:
+            for case in {source.case for source in group} - {UNLABELLED}:
+                checks.enter_context(self.cohort.unchanged(case))
+            found = measure(self.pipeline, list(map(self._signal, group)), self.device, restart_windows)
         return list(map(self._entry, group, found))
 
     def qualities(self, group: list[EntrySource], cache: Cache) -> list[np.ndarray]:

@@ -71,8 +71,8 @@ def _unpack(path: Path, folder: Path, wanted: re.Pattern[str]) -> None:
                 advance()
     try:
         scratch.mkdir(exist_ok=True)
-        scratch.replace(folder)
-        path.unlink()
+        scratch.replace(folder)  # in our cache, and it fails on a folder that holds anything
+        path.unlink()  # the archive that we downloaded
     except OSError as error:
         raise cannot_write(folder, error) from error
 

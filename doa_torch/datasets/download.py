@@ -200,9 +200,9 @@ class _Transfer:
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self._receive()
         if not self.file.is_sound(self.part):
-            self.part.unlink()
+            self.part.unlink()  # our own partial download
             raise _DamagedError("it arrives cut or damaged")
-        self.part.replace(self.path)
+        self.part.replace(self.path)  # in our cache, and only files that it lacks are fetched
 
 
 def _fetch_all(publication: Publication, files: Sequence[RemoteFile]) -> dict[str, str]:
@@ -321,7 +321,9 @@ def download_registered(
     with locked(publication):
         for name in wanted:
             if (folder / name).is_file() and not checks[name](folder / name):
-                (folder / name).unlink()
+                (
+                    folder / name
+                ).unlink()  # a damaged download in our cache; a root of the user's never gets here
         files = [RemoteFile(name, urls[name], n_bytes // len(checks), checks[name]) for name in wanted]
         failures = download(publication, files)
     if failures:

@@ -23,8 +23,12 @@ def _load(
     table: pd.DataFrame | None,
     share: Share,
     words: Vocabulary,
+    fingerprint: str,
     columns: Collection[str] = (),
 ) -> tuple[Recording, Labels]:
+    # The arrays are shared with the user, and features of other values must not be cached under this fingerprint.
+    if _fingerprint(recording, table) != fingerprint:
+        raise InputError(f"{recording.name} has been changed in place. Make the data set again.")
     labels = collect_labels(recording, words)
     if table is not None:
         with naming(f"The labels of {recording.name}"):
@@ -120,6 +124,6 @@ class InMemory(DataSet):
             settings: dict[str, Any] = {"content": _fingerprint(recording, table), "words": vars(words)}
             if share != Share():
                 settings["shares"] = list(share)
-            load = partial(_load, recording, table, share, words)
+            load = partial(_load, recording, table, share, words, settings["content"])
             cases.append(Case(owner.subject, recording.name, load, settings))
         super().__init__(name, cases, simulated)

@@ -10,6 +10,7 @@ from doa_torch.datasets.dataset import Case, DataSet
 from doa_torch.errors import require_choice, require_integer, require_positive
 from doa_torch.io.labels import Interval, Labels
 from doa_torch.io.recording import Annotation, Recording, Track
+from doa_torch.limits import MAX_SIMULATED
 from doa_torch.nn.windowing import REGIONS
 
 SITES = [site for sites in REGIONS.values() for site in sites]
@@ -214,9 +215,9 @@ class Simulated(DataSet):
         clicks: bool = False,
         n_raters: int = 0,
     ) -> None:
-        require_integer("data.n_subjects", n_subjects, 1)
+        require_integer("data.n_subjects", n_subjects, 1, MAX_SIMULATED)
         require_integer("data.seed", seed, 0)
-        require_integer("data.n_raters", n_raters, 0)
+        require_integer("data.n_raters", n_raters, 0, 100)
         require_positive("data.sfreq", sfreq, 20_000)
         require_positive("data.duration_s", duration_s, 86_400)
         for channel in channels or ():

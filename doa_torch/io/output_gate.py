@@ -1,7 +1,6 @@
-"""The one gate that every output passes, before any work: nothing that cannot be made again is replaced."""
+"""The gate that every single output file passes, before any work: nothing that cannot be made again is replaced."""
 
 import errno
-import json
 import os
 import re
 from collections.abc import Collection, Iterable
@@ -9,6 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from doa_torch.errors import InputError, notices_to
+from doa_torch.io.file_list import result_holding
 from doa_torch.io.folders import SUFFIXES, is_table, unpacked_name
 from doa_torch.io.formats.companions import companions
 from doa_torch.io.formats.text import text_pieces
@@ -36,7 +36,6 @@ _VAGUE = (".txt", ".dat", ".data")  # these promise no format
 _RECORDED = {*SUFFIXES, *_PARTS_OF_RECORDINGS.split(), ".bin"}
 _PROMISING = {*_OURS, *_OTHER_FORMATS.split(), *_RECORDED} - set(_VAGUE)
 
-_OF_EVERY_RUN = "provenance.json metrics.csv predictions.csv report.html model.safetensors"
 _ONNX_MARK = b"Research software, not a medical device."  # in the description of each graph that we export
 _LEAST_SAMPLES = 100
 
@@ -48,21 +47,6 @@ def _identity(path: Path) -> tuple[int, int] | str:
         if status.st_ino:  # some network drives give none
             return status.st_dev, status.st_ino
     return os.path.realpath(path)
-
-
-def _belongs_to_run(path: Path) -> bool:
-    if path.stem == "summary" and path.with_name("multirun.yaml").is_file():
-        return True
-    for folder in path.parents[:2]:
-        record = folder / "provenance.json"
-        if not record.is_file():
-            continue
-        names = _OF_EVERY_RUN.split()
-        with suppress(OSError, ValueError, KeyError, TypeError):
-            names += json.loads(record.read_bytes())["files"]
-        if _identity(path) in {_identity(folder / str(name)) for name in names}:
-            return True
-    return False
 
 
 def _is_model(path: Path) -> bool:
@@ -153,8 +137,8 @@ def _refusal(path: Path, used: set[object], endings: Collection[str]) -> str:
     if _identity(path) in used:
         return "would overwrite a file that this command uses. Name another."
     target = Path(os.path.realpath(path))
-    if _belongs_to_run(target):
-        return "would overwrite one of a run's own files. Name another."
+    if kind := result_holding(target):
+        return f"would overwrite one of the files of a {kind} folder. Name another."
     if target.is_file() and target.stat().st_size and (content := _what_it_holds(target)):
         return f"would overwrite {content}. Name another file, or delete that one first."
     ending = path.suffix.lower()
@@ -168,8 +152,8 @@ def require_output(
 ) -> None:
     """Refuse an output that would destroy something, or whose name promises another format. Nothing is touched.
 
-    What is kept: an input or its companion, a recording, a label file, a manifest, a model, a run's own files, and a
-    log with marked events. Any other file may be replaced, such as a table that one of our commands wrote.
+    What is kept: an input or its companion, a recording, a label file, a manifest, a model, a file of a folder of
+    results, and a log with marked events. Any other file may be replaced, such as a table of `predict`.
 
     Args:
         flag: What the user calls this output, such as "--out".

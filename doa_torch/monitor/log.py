@@ -49,7 +49,7 @@ def log_to(path: Path | None, output: Output, with_events: bool) -> Iterator[Log
 
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with path.open("wb", buffering=0) as file:
+        with path.open("wb", buffering=0) as file:  # it has passed the gate for outputs
             file.write(csv_line(columns).encode())
             yield log
     except BrokenPipeError:

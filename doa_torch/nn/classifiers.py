@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
 from doa_torch.functional.losses import hinge_rows
+from doa_torch.limits import MAX_UNITS, require_weights
 from doa_torch.nn.describe import arguments
 
 ACTIVATIONS = {"sigmoid": torch.sigmoid, "tanh": torch.tanh, "relu": torch.relu, "silu": nn.functional.silu}
@@ -110,14 +111,14 @@ class MLP(nn.Module):
         require_integer("n_inputs", n_inputs, 1)
         require_integer("n_outputs", n_outputs, 1)
         for units in self.hidden:
-            require_integer("each of hidden", units, 1)
+            require_integer("each of hidden", units, 1, MAX_UNITS)
+        sizes = list(pairwise((n_inputs, *self.hidden, n_outputs)))
+        require_weights("The MLP", sum(n_in * n_out for n_in, n_out in sizes))
         require_choice("activation", activation, ACTIVATIONS)
         self.n_inputs = n_inputs
         self.n_outputs = n_outputs
         self.activation = activation
-        self.layers = nn.ModuleList(
-            _Linear(*sizes) for sizes in pairwise((n_inputs, *self.hidden, n_outputs))
-        )
+        self.layers = nn.ModuleList(_Linear(n_in, n_out) for n_in, n_out in sizes)
 
     def embed(self, x: Tensor) -> Tensor:
         """The last hidden layer's activations: (..., n_inputs) -> (..., hidden[-1]).

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from doa_torch.errors import InputError, require_integer, require_positive
+from doa_torch.limits import MAX_MEMBERS
 from doa_torch.nn.classifiers import LinearSVM
 
 
@@ -106,7 +107,7 @@ class BaggedEnsemble(nn.ModuleList):
             per_class: The rows of each class in a draw. By default it is the size of the smallest class.
             generator: The source of the random numbers. By default it is torch's global one.
         """
-        require_integer("n_members", n_members, 1)
+        require_integer("n_members", n_members, 1, MAX_MEMBERS)
         sizes = target.cpu().unique(return_counts=True)[1]
         if not len(sizes):
             raise InputError("target holds no rows to draw from.")

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from doa_torch.errors import InputError, require_integer
+from doa_torch.limits import MAX_UNITS, require_weights
 from doa_torch.nn.describe import arguments
 
 _N_BANDS = 24
@@ -73,9 +74,11 @@ class TCN(nn.Module):
         self.dropout = dropout
         self.n_covariates = n_covariates
         self.raw = raw
-        for name in ("n_inputs", "n_outputs", "hidden"):
-            require_integer(name, getattr(self, name), 1)
+        require_integer("n_inputs", n_inputs, 1)
+        require_integer("n_outputs", n_outputs, 1)
+        require_integer("hidden", hidden, 1, MAX_UNITS)
         require_integer("n_layers", n_layers, 1, 13)
+        require_weights("The TCN", hidden * (n_inputs + 2 * n_layers * hidden))
         require_integer("n_covariates", n_covariates, 0)
         if not 0 <= dropout < 1:
             raise InputError(f"dropout must be a share from 0 to under 1, got {dropout!r}.")

@@ -4,6 +4,7 @@ import torch
 from torch import Tensor, nn
 
 from doa_torch.errors import InputError, require_integer
+from doa_torch.limits import MAX_LAYERS, MAX_UNITS, require_weights
 from doa_torch.nn.describe import arguments
 from doa_torch.nn.entropy import PermutationEntropy
 from doa_torch.nn.tespar import Tespar
@@ -37,8 +38,11 @@ class GRU(nn.Module):
         self.n_outputs = n_outputs
         self.hidden = hidden
         self.n_layers = n_layers
-        for name in ("n_inputs", "n_outputs", "hidden", "n_layers"):
-            require_integer(name, getattr(self, name), 1)
+        require_integer("n_inputs", n_inputs, 1)
+        require_integer("n_outputs", n_outputs, 1)
+        require_integer("hidden", hidden, 1, MAX_UNITS)
+        require_integer("n_layers", n_layers, 1, MAX_LAYERS)
+        require_weights("The GRU", 3 * hidden * (n_inputs + (2 * n_layers - 1) * hidden))
         self.recurrent = nn.GRU(n_inputs, hidden, n_layers, batch_first=True)
         self.head = nn.Linear(hidden, n_outputs)
 
@@ -86,11 +90,12 @@ class ConvNet(nn.Module):
         self.kernel_size = kernel_size
         self.hidden = hidden
         for name in ("n_chans", "n_outputs", "n_filters", "kernel_size", "hidden"):
-            require_integer(name, getattr(self, name), 1)
+            require_integer(name, getattr(self, name), 1, MAX_UNITS)
+        width = n_filters * (2 + _N_SYMBOLS)
+        require_weights("The network", n_chans * n_filters * kernel_size + width * hidden)
         self.filters = nn.Conv1d(n_chans, n_filters, kernel_size, bias=False)
         self.pe = PermutationEntropy(mode="straight_through", temperature=_TEMPERATURE)
         self.tespar = Tespar(_LONGEST_EPOCH, _N_SYMBOLS, mode="straight_through", temperature=_TEMPERATURE)
-        width = n_filters * (2 + _N_SYMBOLS)
         self.head = nn.Sequential(
             nn.BatchNorm1d(width), nn.Linear(width, hidden), nn.SiLU(), nn.Linear(hidden, n_outputs)
         )

@@ -10,6 +10,7 @@ import pandas as pd
 from jinja2 import Environment
 from matplotlib.figure import Figure
 
+from doa_torch.report.files import figure_files
 from doa_torch.report.section import Section
 from doa_torch.storage import atomic, write_csv, write_text
 
@@ -47,12 +48,10 @@ def _cells(table: pd.DataFrame) -> list[list[str]]:
     return [list(map(_shown, row)) for row in table.head(_MAX_ROWS).itertuples(index=False)]
 
 
-def _save_figure(folder: Path, name: str, figure: Figure, png: bytes) -> list[str]:
-    files = {f"figures/{name}.png": png, f"figures/{name}.pdf": _rendered(figure, "pdf")}
-    for file, content in files.items():
+def _save_figure(folder: Path, name: str, figure: Figure, png: bytes) -> None:
+    for file, content in zip(figure_files([name]), (png, _rendered(figure, "pdf"))):
         with atomic(folder / file) as scratch:
             scratch.write_bytes(content)
-    return list(files)
 
 
 def write_page(
@@ -63,10 +62,9 @@ def write_page(
     *,
     simulated: bool,
     save_parts: bool = True,
-) -> list[str]:
-    """Returns the files that were saved beside the page."""
+) -> None:
+    """With `save_parts`, the figures and tables are saved beside the page too."""
     images = {}
-    files = []
     for section in sections:
         for name, figure in section.figures.items():
             if simulated:
@@ -74,11 +72,10 @@ def write_page(
             png = _rendered(figure, "png")
             images[name] = base64.b64encode(png).decode(), round(figure.get_figwidth() * 100)
             if save_parts:
-                files += _save_figure(path.parent, name, figure, png)
+                _save_figure(path.parent, name, figure, png)
         if save_parts and section.saves_tables:
             for name, table in section.tables.items():
-                files.append(f"{name}.csv")
-                write_csv(path.parent / files[-1], table.round(6).assign(simulated=simulated))
+                write_csv(path.parent / f"{name}.csv", table.round(6).assign(simulated=simulated))
     template = Environment(autoescape=True).from_string(
         Path(__file__).with_name("page.html").read_text("utf-8")
     )
@@ -92,4 +89,3 @@ def write_page(
         simulated=simulated,
     )
     write_text(path, page)
-    return files

@@ -183,8 +183,7 @@ def _repeating(provenance: dict[str, Any]) -> Section:
 
 def write_run_page(
     folder: Path, assessments: Sequence[Assessment], studies: Sequence[Section], provenance: dict[str, Any]
-) -> list[str]:
-    """Returns the names of the files that were written beside it."""
+) -> None:
     sections = [
         *_headlines(assessments, provenance["kinds"]),
         *studies,
@@ -198,4 +197,4 @@ def write_run_page(
     data = assessments[0].cohort.data
     title = f"{' and '.join(dict.fromkeys(part.output.title for part in assessments))} from EEG: {data.name}"
     facts = list(_facts(assessments, provenance))
-    return write_page(folder / "report.html", title, facts, sections, simulated=data.simulated)
+    write_page(folder / "report.html", title, facts, sections, simulated=data.simulated)

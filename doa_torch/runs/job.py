@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+import torch
 from lightning import Callback
 from lightning.pytorch.loggers import Logger
 from torch import Tensor
@@ -19,13 +20,15 @@ from doa_torch.datamodules.named_targets import target_named
 from doa_torch.datasets import DataSet
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
 from doa_torch.index.config import CONFIG_KEYS, configured, require_plain
+from doa_torch.limits import MAX_BATCH_SIZE, MAX_EPOCHS, MAX_MEMBERS, MAX_STEPS, require_weights
 from doa_torch.monitor.model import Model
-from doa_torch.pipeline.specs import Blueprint, Trusted
+from doa_torch.pipeline.specs import Blueprint, Trusted, build, is_ours
 from doa_torch.protocols import External, Protocol
 from doa_torch.report.section import Section
-from doa_torch.runs.folder import OPERATING_KEYS
+from doa_torch.runs.folder import files_of_run
 from doa_torch.runs.provenance import Invocation
 from doa_torch.runs.results import Results
+from doa_torch.runs.same_run import OPERATING_KEYS
 from doa_torch.storage import as_list
 from doa_torch.targets.alarm import AlarmSettings
 from doa_torch.targets.base import LabelSettings, Target
@@ -82,8 +85,9 @@ def _in_turn(transforms: list[Callable[[Batch], Batch]], batch: Batch) -> Batch:
 def _check_model(model: dict[str, Any]) -> None:
     if not isinstance(model.get("member"), dict):
         raise InputError("model.member must be a module, with its class under _target_.")
-    for name in ("n_members", "steps", "batch_size"):
-        require_integer(f"model.{name}", model[name], 1)
+    require_integer("model.n_members", model["n_members"], 1, MAX_MEMBERS)
+    require_integer("model.steps", model["steps"], 1, MAX_STEPS)
+    require_integer("model.batch_size", model["batch_size"], 1, MAX_BATCH_SIZE)
     require_positive("model.keep", model["keep"], 1)
     require_positive("model.lr", model["lr"])
     if model["weight_decay"] != 0:
@@ -94,6 +98,21 @@ def _check_model(model: dict[str, Any]) -> None:
     require_choice("model.draw", model["draw"], ("all", "balanced", "bootstrap"))
     require_choice("model.scaling", model["scaling"], ("each", "shared", "none"))
     require_choice("model.compile", model["compile"], (True, False))
+
+
+def _check_member(model: dict[str, Any]) -> None:
+    """A network of ours is built without memory and for the smallest inputs, so that it checks its own arguments."""
+    spec = model["member"]
+    if not is_ours(spec["_target_"]) or "encoder" in spec:
+        return
+    smallest = {"n_inputs": 1, "n_chans": 1, "n_outputs": 1, "n_times": 256, "sfreq": 128}
+    try:
+        with torch.device("meta"):
+            member = build(spec, {}, **smallest)
+    except InputError as error:
+        raise InputError(f"model.member: {error}") from error
+    n_weights = sum(parameter.numel() for parameter in member.parameters())
+    require_weights(f"model.n_members={model['n_members']} of model.member", model["n_members"] * n_weights)
 
 
 @dataclass(frozen=True)
@@ -150,6 +169,10 @@ class Job:
                 "against and group_by are for evaluate. In training, use tasks and protocol=cross_group."
             )
         _check_model(config["model"])
+        if not self.pretrained:
+            _check_member(config["model"])
+        if config["trainer"].get("max_epochs") not in (None, -1):
+            require_integer("trainer.max_epochs", config["trainer"]["max_epochs"], 1, MAX_EPOCHS)
         for key in ("memory_mb", "checkpoint_every_s", "augment_hours"):
             if config[key] != 0:
                 require_positive(key, config[key])
@@ -166,6 +189,12 @@ class Job:
     @property
     def scores_frozen(self) -> bool:
         return len(self.trained_protocols) < len(self.protocols)
+
+    @property
+    def files(self) -> list[str]:
+        """The names and patterns of what the run may write. A study of the user's own tells them only at its end."""
+        of_study = getattr(getattr(self.study, "func", None), "files", [])
+        return [*files_of_run(bool(self.trained_protocols), self.config["keep_fold_models"]), *of_study]
 
     def with_model(self, **changes: Any) -> Self:
         """The same job, with other values under `model`."""

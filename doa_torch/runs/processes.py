@@ -17,6 +17,7 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.errors import InputError, notify, require_choice, require_integer, require_positive
+from doa_torch.limits import MAX_WORKERS
 from doa_torch.runs.slurm import require_all_gpus_visible, require_one_task_per_device, srun_tasks
 
 _LAUNCH_KEYS = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
@@ -33,6 +34,8 @@ def _leave_process_group() -> None:
 def checked(trainer: dict[str, Any]) -> dict[str, Any]:
     """The arguments of a Lightning Trainer, as this machine can honour them."""
     require_choice("trainer.strategy", trainer.get("strategy", "auto"), ("auto", "ddp"))
+    if isinstance(trainer.get("devices"), int):
+        require_integer("trainer.devices", trainer["devices"], -1, MAX_WORKERS)
     accelerator = trainer.get("accelerator", "auto")
     precision = str(trainer.get("precision", "32-true"))
     if accelerator in ("gpu", "cuda") and not torch.cuda.is_available():
@@ -120,7 +123,7 @@ def _group_error(error: Exception) -> InputError:
 def launch_cluster(trainer: dict[str, Any], workers: int | None = None, timeout_min: float = 30) -> Cluster:
     """Processes that are already under way stay as they are."""
     if workers is not None:
-        require_integer("workers", workers, 1)
+        require_integer("workers", workers, 1, MAX_WORKERS)
     require_positive("collective_timeout_min", timeout_min, 10**6)
     arguments = {key: trainer[key] for key in _LAUNCH_KEYS if key in trainer}
     if trainer.get("strategy") == "ddp" or _count_devices(trainer) > 1 or trainer.get("num_nodes", 1) != 1:

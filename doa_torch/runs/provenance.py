@@ -55,20 +55,22 @@ def new_provenance(config: dict[str, Any], invocation: Invocation, status: str) 
     }
 
 
-def write_provenance(folder: Path, provenance: dict[str, Any]) -> None:
-    write_text(folder / PROVENANCE_FILE, json.dumps(provenance, indent=1, ensure_ascii=False) + "\n")
+def write_provenance(folder: Path, provenance: dict[str, Any], name: str = PROVENANCE_FILE) -> None:
+    write_text(folder / name, json.dumps(provenance, indent=1, ensure_ascii=False) + "\n")
 
 
-def read_provenance(folder: Path) -> dict[str, Any] | None:
-    path = folder / PROVENANCE_FILE
+def read_provenance(folder: Path, name: str = PROVENANCE_FILE) -> dict[str, Any] | None:
+    path = folder / name
     if not path.is_file():
         return None
     try:
         provenance = json.loads(path.read_text("utf-8"))
         found = provenance["format_version"]
+        if "doa_torch" not in provenance["versions"]:
+            raise KeyError("doa_torch")
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(
-            f"{path} is damaged. Choose another hydra.run.dir, or set overwrite=true."
+            f"{path} is damaged, or doa-torch did not write it. Move it, or choose another folder."
         ) from error
     require_version(path, "run", found)
     if found < FORMAT_VERSIONS["run"]:
@@ -80,22 +82,3 @@ def rests_on_bis(provenance: dict[str, Any]) -> bool:
     return not provenance.get("simulated") and any(
         "BIS" in sources for sources in provenance.get("labels", {}).values()
     )
-
-
-def record_failure(folder: Path, config: dict[str, Any], invocation: Invocation, message: str) -> None:
-    """For a sweep's summary. The record of a run that got under way keeps what resuming needs.
-
-    A finished run's stays as it is, and the refusal lies beside it until the same job is asked for again.
-    """
-    provenance = read_provenance(folder)
-    if provenance is None or "inputs" not in provenance:
-        provenance = new_provenance(config, invocation, "failed")
-    if provenance["status"] == "finished":
-        write_text(
-            folder / REFUSAL_FILE, json.dumps({"overrides": invocation["overrides"], "error": message})
-        )
-    else:
-        write_provenance(
-            folder,
-            provenance | {"format_version": FORMAT_VERSIONS["run"], "status": "failed", "error": message},
-        )

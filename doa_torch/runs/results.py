@@ -13,11 +13,12 @@ from doa_torch.errors import InputError
 from doa_torch.evaluation.assessment import Assessment, added_metrics, metrics_of
 from doa_torch.evaluation.headlines import SIMULATED_CAVEAT, few_patients_caveat, headline_table
 from doa_torch.evaluation.predictions import prediction_tables
+from doa_torch.io.output_folder import locked_folder
 from doa_torch.monitor.model import Model
 from doa_torch.monitor.model_file import MODEL_FILE, require_rebuildable, save_models
 from doa_torch.report.run_page import write_run_page
 from doa_torch.report.section import Section
-from doa_torch.runs.folder import FOLD_MODELS, locked, require_vacant
+from doa_torch.runs.folder import FOLD_MODELS, OF_EVERY_RUN, saving_run
 from doa_torch.runs.provenance import described_inputs, new_provenance, write_provenance
 from doa_torch.storage import write_csv
 
@@ -113,7 +114,7 @@ class Results:
 
         Args:
             folder: It is made if need be.
-            overwrite: Whether results that it holds already are replaced.
+            overwrite: Whether a run that it holds already is replaced. Files of your own never are.
         """
         is_follower = any(part.windows and part.windows.store.cluster.rank for part in self.assessments)
         if is_follower:  # every process of a cluster has the same results
@@ -123,32 +124,32 @@ class Results:
         path = Path(folder).expanduser()
         provenance = new_provenance(self.settings, {}, "running")
         provenance["inputs"] = described_inputs(self.assessments[0].cohort)
-        with locked(path):
-            require_vacant(path, overwrite)
-            write_provenance(path, provenance)
-            self.write(path, provenance, [])
+        with locked_folder(path, "run", OF_EVERY_RUN, "name another folder") as output:
+            output.require_free(OF_EVERY_RUN)
+            if output.owned() and not overwrite:
+                raise InputError(f"{path} already holds a run. Name another folder, or give overwrite=True.")
+            with saving_run(output) as staged:
+                self.write(staged, provenance, [])
 
     def _saved_models(self) -> list[Model]:
         """One of each kind."""
         kept = [part.models[0] for part in self.assessments if self.keeps_models and part.models]
         return [*self.refitted.values(), *kept]
 
-    def _write_models(self, folder: Path) -> list[str]:
-        files = []
+    def _write_models(self, folder: Path) -> None:
         if self.refitted:
-            files.append(MODEL_FILE)
             save_models(folder / MODEL_FILE, list(self.refitted.values()))
         if not self.keeps_models:
-            return files
+            return
         for assessment in self.assessments:
             task = "".join(letter if letter.isalnum() else "_" for letter in assessment.task)
             for number, model in enumerate(assessment.models):
-                files.append(f"{FOLD_MODELS}/{task}-{assessment.protocol}-{number}.safetensors")
-                save_models(folder / files[-1], [model])
-        return files
+                save_models(
+                    folder / FOLD_MODELS / f"{task}-{assessment.protocol}-{number}.safetensors", [model]
+                )
 
     def write(self, folder: Path, provenance: dict[str, Any], studies: Sequence[Section]) -> dict[str, Any]:
-        """@private Fill a folder that has been claimed. The record is marked as finished last, and returned."""
+        """@private Fill an empty folder. Returns the record, marked as finished."""
         cohort = self.assessments[0].cohort
         sources = {
             part.task: sorted(
@@ -163,18 +164,18 @@ class Results:
             "left_out": [(name, "this run", why) for name, why in cohort.left_out.items()] + self.left_out,
             "warnings": [*provenance.get("warnings", ()), *self.warnings],
         }
-        files = self._write_models(folder)
+        self._write_models(folder)
         write_csv(folder / "predictions.csv", prediction_tables(self.assessments))
-        files += write_run_page(folder, self.assessments, studies, provenance)
+        write_run_page(folder, self.assessments, studies, provenance)
         curves = [
             part.calibration.assign(protocol=part.protocol, task=part.task, simulated=cohort.data.simulated)
             for part in self.assessments
             if part.calibration is not None
         ]
         if curves:
-            files.append("reliability.csv")
-            write_csv(folder / files[-1], pd.concat(curves).round(6))
+            write_csv(folder / "reliability.csv", pd.concat(curves).round(6))
         write_csv(folder / "metrics.csv", self.metrics.round(6))
-        provenance |= {"status": "finished", "files": files}
+        written = sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if path.is_file())
+        provenance |= {"status": "finished", "files": [name for name in written if name not in OF_EVERY_RUN]}
         write_provenance(folder, provenance)
         return provenance

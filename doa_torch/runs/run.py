@@ -1,8 +1,8 @@
 """One job in its folder. Only the folder, resuming and the processes are the command line's own."""
 
 import operator
-import shutil
 import time
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import reduce
@@ -10,22 +10,24 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from lightning.pytorch.loggers import CSVLogger, Logger
 
-from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.cohort import Cohort
 from doa_torch.datamodules.eeg import EEGDataModule
 from doa_torch.errors import InputError, each_notice_once, notices_to, notify
 from doa_torch.io.labels import described_spans
+from doa_torch.io.output_folder import OutputFolder
+from doa_torch.monitor.model_file import model_path
 from doa_torch.progress import console
 from doa_torch.report.section import Section
 from doa_torch.runs.cross_validation import cross_validate, why_unlearnable
 from doa_torch.runs.describing import LeftOut, leave_out, why_no_rows
-from doa_torch.runs.folder import CHECKPOINTS, SCRATCH_CACHE, claim, locked
+from doa_torch.runs.folder import CHECKPOINTS, RunFolder, run_folder, saving_run
 from doa_torch.runs.frozen import evaluate
 from doa_torch.runs.heartbeat import watching_peers
 from doa_torch.runs.job import Job
 from doa_torch.runs.processes import checked, launch_cluster, plain_group_errors
-from doa_torch.runs.provenance import described_inputs, new_provenance, write_provenance
+from doa_torch.runs.provenance import described_inputs, new_provenance
 from doa_torch.runs.results import Results
 from doa_torch.storage import as_list, cache_home
 from doa_torch.tasks.checkpoint import Checkpoint
@@ -99,27 +101,34 @@ def _show_spans(cohort: Cohort) -> None:
         console.print("".join(filter(str.isprintable, line)))
 
 
-def _in_folder(job: Job, folder: Path, trainer: dict[str, Any], cluster: Cluster) -> Job:
-    callbacks = [Checkpoint(folder / CHECKPOINTS, job.config["checkpoint_every_s"]), *job.callbacks]
-    logger = None
-    if job.logger and not cluster.rank:
-        logger = job.logger(folder)
-        logger.log_hyperparams(job.config)
-    return replace(
-        job,
-        folder=folder,
-        trainer=trainer | {"callbacks": callbacks, "logger": logger, "default_root_dir": folder},
-    )
+def _new_logger(job: Job, folder: OutputFolder) -> Logger | None:
+    if not job.logger:
+        return None
+    logger = job.logger(folder.path)
+    # Of Lightning's loggers, this one alone replaces files.
+    if isinstance(logger, CSVLogger) and (logs := Path(logger.log_dir)).is_relative_to(folder.path):
+        names = [
+            (logs / name).relative_to(folder.path).as_posix() for name in ("metrics.csv", "hparams.yaml")
+        ]
+        folder.lend(names)
+    logger.log_hyperparams(job.config)
+    return logger
 
 
 def _carry_out(
-    job: Job, modules: list[EEGDataModule], provenance: dict[str, Any], cluster: Cluster
-) -> dict[str, Any]:
+    job: Job,
+    modules: list[EEGDataModule],
+    provenance: dict[str, Any],
+    new_logger: Callable[[], Logger | None],
+) -> tuple[Results, list[Section]]:
     seconds = provenance["seconds"]
     left_out: LeftOut = []
     started = time.perf_counter()
     modules = _labelled(job, modules, left_out)
     seconds["features"] = time.perf_counter() - started
+    checkpoint = Checkpoint(job.folder / CHECKPOINTS, job.config["checkpoint_every_s"], provenance["id"])
+    own = {"callbacks": [checkpoint, *job.callbacks], "logger": new_logger(), "default_root_dir": job.folder}
+    job = replace(job, trainer=job.trainer | own)
     started = time.perf_counter()
     results = _results(job, modules)
     seconds["training"] = time.perf_counter() - started
@@ -129,13 +138,23 @@ def _carry_out(
         provenance["validation_score"] = float(
             np.mean([assessment.merit for assessment in results.assessments])
         )
+    return results, sections
 
-    def write() -> dict[str, Any]:
-        finished = results.write(job.folder, provenance, sections)
-        shutil.rmtree(job.folder / CHECKPOINTS, ignore_errors=True)
-        return finished
 
-    return cluster.lead(write)
+def _save(
+    folder: OutputFolder, results: Results, provenance: dict[str, Any], sections: list[Section]
+) -> dict[str, Any]:
+    with saving_run(folder) as staged:
+        return results.write(staged, provenance, sections)
+
+
+def _require_model_kept(job: Job, folder: OutputFolder) -> None:
+    """An evaluation writes no model, so replacing the run that it scores would lose that."""
+    if job.trained_protocols or job.config["pretrained"] == "shipped":
+        return
+    scored = model_path(str(job.config["pretrained"])).resolve()
+    if any((folder.path / name).resolve() == scored for name in folder.owned()):
+        raise InputError(f"{folder.path} holds the model that is to be scored. Choose another hydra.run.dir.")
 
 
 @quiet_lightning()
@@ -146,20 +165,26 @@ def run(job: Job) -> dict[str, Any] | None:
     config = job.config
     trainer = checked(config["trainer"])
     cluster = launch_cluster(trainer, config["workers"], config["collective_timeout_min"])
-    folder = cluster.gather(job.folder)[0]  # processes that start a second apart make up different names
+    path = cluster.gather(job.folder)[0]  # processes that start a second apart make up different names
+    if path != job.folder:
+        with suppress(OSError):
+            job.folder.rmdir()  # which Hydra made; it goes only if it is empty
+    job = replace(job, folder=path, trainer=trainer)
     with watching_peers(cluster), ExitStack() as stack:
-        if folder != job.folder:
-            with suppress(OSError):
-                job.folder.rmdir()
         if cluster.rank:
             stack.enter_context(notices_to(lambda _: None))
-        cluster.lead(lambda: stack.enter_context(locked(folder)))
-        cache = Path(str(config["cache"]["dir"] or cache_home() / "features"))
-        if not config["cache"]["enabled"]:
-            cache = folder / SCRATCH_CACHE
-        if not cluster.rank:
-            stack.callback(shutil.rmtree, folder / SCRATCH_CACHE, ignore_errors=True)
+        folder: RunFolder  # only the first process has it, and only `cluster.lead` uses it
 
+        def open_folder() -> Path:
+            """Returns the cache's folder."""
+            nonlocal folder
+            folder = stack.enter_context(run_folder(path, job.files, config["overwrite"]))
+            _require_model_kept(job, folder.folder)
+            if not config["cache"]["enabled"]:
+                return folder.folder.scratch / "cache"
+            return Path(str(config["cache"]["dir"] or cache_home() / "features"))
+
+        cache = cluster.lead(open_folder)
         started = time.perf_counter()
         modules = job.data_modules(job.dataset(), cache)
         modules[0].preparation.store.cluster = cluster
@@ -174,13 +199,15 @@ def run(job: Job) -> dict[str, Any] | None:
         }
         for warning in job.warnings:
             notify(warning)
-        trains = bool(job.trained_protocols)
-        if not (finished := cluster.lead(lambda: claim(folder, provenance, config["overwrite"], trains))):
+        record = cluster.lead(lambda: folder.begin(provenance))
+        if record["status"] != "finished":
             try:
-                finished = _carry_out(_in_folder(job, folder, trainer, cluster), modules, provenance, cluster)
+                results, sections = _carry_out(
+                    job, modules, record, lambda: None if cluster.rank else _new_logger(job, folder.folder)
+                )
+                record = cluster.lead(lambda: _save(folder.folder, results, record, sections))
             except InputError as error:
                 if not cluster.rank:
-                    with suppress(InputError):
-                        write_provenance(folder, provenance | {"status": "failed", "error": str(error)})
+                    folder.fail(record, str(error))
                 raise
-    return None if cluster.rank else finished
+    return None if cluster.rank else record

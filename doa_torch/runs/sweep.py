@@ -2,17 +2,44 @@
 
 import json
 import re
+from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from doa_torch.errors import InputError, notify
+from doa_torch.io.file_list import PREFIX
+from doa_torch.io.output_folder import OutputFolder, locked_folder
+from doa_torch.report.files import figure_files
 from doa_torch.report.sweep_page import write_sweep_page
 from doa_torch.runs.provenance import PROVENANCE_FILE, REFUSAL_FILE, chosen_by, read_provenance, rests_on_bis
 from doa_torch.storage import write_csv
 
 _SCORE_COLUMNS = ["protocol", "task", "metric", "value", "ci_low", "ci_high", "simulated"]
+_ELSEWHERE = "choose another hydra.sweep.dir"
+
+
+def sweep_folder(path: Path) -> AbstractContextManager[OutputFolder]:
+    return locked_folder(path, "sweep", (), _ELSEWHERE)
+
+
+def prepare_sweep(
+    path: Path, searches: bool, is_first_process: bool, stack: ExitStack
+) -> OutputFolder | None:
+    """Refuse a folder in which the summary, or Hydra's own files, would replace the user's.
+
+    The first process holds the folder until `stack` closes.
+    """
+    of_hydra = ["multirun.yaml", "optimization_results.yaml"] if searches else ["multirun.yaml"]
+    if not is_first_process:
+        OutputFolder(path, "sweep", (), _ELSEWHERE).require_free(of_hydra)
+        return None
+    folder = stack.enter_context(sweep_folder(path))
+    folder.require_free(["summary.csv", "summary.html", *figure_files(["sweep"])])
+    folder.lend(of_hydra)
+    stack.callback(folder.seal)
+    return folder
 
 
 def read_metrics(folder: Path) -> pd.DataFrame:
@@ -37,7 +64,9 @@ def _record(job: Path) -> dict[str, Any] | None:
     """A job that was refused has failed, though its folder still holds the scores of an earlier run."""
     record = read_provenance(job)
     if record and (job / REFUSAL_FILE).is_file():
-        return record | json.loads((job / REFUSAL_FILE).read_text("utf-8")) | {"status": "failed"}
+        with suppress(ValueError, KeyError, TypeError):  # the user may have a file of that name
+            refusal = json.loads((job / REFUSAL_FILE).read_bytes())
+            return record | {"overrides": refusal["overrides"], "error": refusal["error"], "status": "failed"}
     return record
 
 
@@ -57,10 +86,24 @@ def _mixed(jobs: dict[str, dict[str, Any]]) -> list[str]:
     return warnings
 
 
-def summarise_sweep(folder: Path) -> tuple[pd.DataFrame, list[str], list[dict[str, Any]]] | None:
-    """Write summary.csv and summary.html. Returns the table, the keys that varied, and each job's record."""
+def _jobs_in(folder: Path) -> dict[str, dict[str, Any]]:
     found = sorted((path.parent for path in folder.rglob(PROVENANCE_FILE)), key=_in_natural_order)
-    jobs = {path.relative_to(folder).as_posix(): record for path in found if (record := _record(path))}
+    jobs = {}
+    for path in found:
+        name = path.relative_to(folder).as_posix()
+        if PREFIX in name:  # a scratch folder
+            continue
+        try:
+            jobs[name] = _record(path)
+        except InputError as error:
+            notify(f"{error} The summary leaves it out.")
+    return {name: record for name, record in jobs.items() if record}
+
+
+def summarise_sweep(output: OutputFolder) -> tuple[pd.DataFrame, list[str], list[dict[str, Any]]] | None:
+    """Write summary.csv and summary.html. Returns the table, the keys that varied, and each job's record."""
+    folder = output.path
+    jobs = _jobs_in(folder)
     if not jobs:
         return None
     settings = pd.DataFrame(
@@ -78,14 +121,15 @@ def summarise_sweep(folder: Path) -> tuple[pd.DataFrame, list[str], list[dict[st
             )
         parts.append(scores.assign(**keys).reindex(columns=[*keys, "status", *_SCORE_COLUMNS, "error"]))
     summary = pd.concat(parts, ignore_index=True)
-    write_csv(folder / "summary.csv", summary)
     warnings = _mixed(jobs)
     for warning in warnings:
         notify(warning)
     records = list(jobs.values())
-    write_sweep_page(
-        folder, summary, list(settings), kinds_of(records), any(map(rests_on_bis, records)), warnings
-    )
+    with output.saving() as staged:
+        write_csv(staged / "summary.csv", summary)
+        write_sweep_page(
+            staged, summary, list(settings), kinds_of(records), any(map(rests_on_bis, records)), warnings
+        )
     return summary, list(settings), records
 
 

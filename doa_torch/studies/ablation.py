@@ -11,6 +11,7 @@ from doa_torch.datamodules.splits import validation_splits
 from doa_torch.errors import require_choice
 from doa_torch.io.labels import DEPTH_NAMES
 from doa_torch.report.drawing import COLOURS, grid, legend_above
+from doa_torch.report.files import saves
 from doa_torch.report.section import Section
 from doa_torch.runs.job import MODEL_KEYS, Job
 from doa_torch.runs.results import Results
@@ -114,6 +115,7 @@ def _member_scores(name: str, trial: Trial) -> list[dict[str, Any]]:
     return lines
 
 
+@saves(tables=["ablation", "ablation_validation"], figures=["ablation", "example_matrices"])
 def ablation(
     results: Results, job: Job, candidates: list[dict[str, Any]], n_validation_members: int
 ) -> list[Section]:

@@ -8,7 +8,9 @@ from matplotlib.figure import Figure
 
 from doa_torch.errors import InputError, notify, require_integer
 from doa_torch.evaluation.class_scores import confusion
+from doa_torch.limits import MAX_REPEATS
 from doa_torch.report.drawing import COLOURS, GREY, MARKS, legend_above, literal, panels
+from doa_torch.report.files import saves
 from doa_torch.report.section import Section
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
@@ -99,10 +101,11 @@ def _figure(found: pd.DataFrame) -> Figure:
     return figure
 
 
+@saves(tables=["bands"], figures=["bands"])
 def bands(
     results: Results, job: Job, bands: dict[str, list[float]], n_ensembles: int, n_members: int
 ) -> list[Section]:
-    require_integer("study.n_ensembles", n_ensembles, 2)
+    require_integer("study.n_ensembles", n_ensembles, 2, MAX_REPEATS)
     half = Trials(results, job)
     nyquist = half.windows.recipe.sfreq / 2
     usable = {

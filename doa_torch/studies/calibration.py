@@ -5,12 +5,14 @@ import pandas as pd
 
 from doa_torch.pipeline.specs import Spec
 from doa_torch.report.drawing import grid
+from doa_torch.report.files import saves
 from doa_torch.report.section import Section
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
 from doa_torch.studies.trials import Trials
 
 
+@saves(tables=["calibration"], figures=["calibration"])
 def calibration(
     results: Results,
     job: Job,

@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 from doa_torch.errors import InputError
 from doa_torch.evaluation.assessment import Assessment, strictest
 from doa_torch.report.drawing import legend_above, literal, panels
+from doa_torch.report.files import saves
 from doa_torch.report.section import Section
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
@@ -51,6 +52,7 @@ def _figure(each: pd.DataFrame, counts: pd.DataFrame) -> Figure:
     return figure
 
 
+@saves(tables=["events"], figures=["events"])
 def events(results: Results, job: Job, ignore: list[str]) -> list[Section]:
     assessment = strictest(results.assessments, "depth")
     each = _depths_beside_events(assessment, ignore)

@@ -12,6 +12,7 @@ from doa_torch import functional as F
 from doa_torch.errors import InputError, notices_to, notify, require_integer, require_positive
 from doa_torch.io.labels import Labels
 from doa_torch.report.drawing import literal, panels
+from doa_torch.report.files import saves
 from doa_torch.report.section import Section
 from doa_torch.runs.describing import leave_out
 from doa_torch.runs.job import Job
@@ -111,6 +112,7 @@ def _curves(name: str, table: pd.DataFrame, responses: np.ndarray, sfreq: float)
     ]
 
 
+@saves(tables=["evoked_segments", "evoked_responses"], figures=["evoked_[0-9]*"])
 def evoked(
     results: Results,
     job: Job,

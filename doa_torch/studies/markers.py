@@ -6,6 +6,7 @@ from matplotlib.figure import Figure
 
 from doa_torch.evaluation.assessment import strictest
 from doa_torch.report.drawing import GREY, legend_above, literal, panels, region_colour
+from doa_torch.report.files import saves
 from doa_torch.report.section import Section
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
@@ -76,6 +77,7 @@ def _figure(course: pd.DataFrame, regions: list[str]) -> Figure:
     return figure
 
 
+@saves(tables=["pe_around_markers", "patient_scores", "marker_doubt"], figures=["pe_around_markers"])
 def markers(results: Results, job: Job) -> list[Section]:
     tasks = list(dict.fromkeys(part.task for part in results.assessments if isinstance(part.target, Marker)))
     if not tasks:

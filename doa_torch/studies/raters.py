@@ -11,7 +11,9 @@ from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.errors import InputError, require_integer
 from doa_torch.evaluation.assessment import strictest
 from doa_torch.evaluation.class_scores import confusion
+from doa_torch.limits import MAX_REPEATS
 from doa_torch.report.drawing import COLOURS, draw_confusion, grid, literal, panels
+from doa_torch.report.files import saves
 from doa_torch.report.section import Section
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
@@ -156,8 +158,9 @@ def _figures(matrices: Matrices) -> dict[str, Figure]:
     return {"rater_confusion": figure, "rater_differences": misses}
 
 
+@saves(tables=["raters", "raters_ks", "raters_learnt"], figures=["rater_confusion", "rater_differences"])
 def raters(results: Results, job: Job, n_ensembles: int = 5, n_members: int = 25) -> list[Section]:
-    require_integer("study.n_ensembles", n_ensembles, 2)
+    require_integer("study.n_ensembles", n_ensembles, 2, MAX_REPEATS)
     assessment = strictest(results.assessments, "depth")
     firsts, matrices = _among_raters(_ratings(assessment.own_windows))
     models = _predictions(results, job)

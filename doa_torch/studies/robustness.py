@@ -17,6 +17,7 @@ from doa_torch.evaluation.assessment import strictest
 from doa_torch.evaluation.resampling import N_RESAMPLES
 from doa_torch.index.checks import AWAKE_S, CHECKS, HUM_UV, LEAD_S, Count, Person
 from doa_torch.monitor.model import Model
+from doa_torch.report.files import saves
 from doa_torch.report.section import Section
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
@@ -58,6 +59,7 @@ def _counts(case: Case, survey: Survey, model: Model, checks: Sequence[str]) -> 
         return [(case.name, case.subject, *count) for name in checks for count in CHECKS[name](person)]
 
 
+@saves(tables=["robustness", "robustness_by_recording"])
 def robustness(results: Results, job: Job, checks: Sequence[str] = tuple(CHECKS)) -> list[Section]:
     if unknown := set(checks) - set(CHECKS):
         raise InputError(f"study.checks has no {min(unknown)!r}. Choose from: {', '.join(CHECKS)}.")

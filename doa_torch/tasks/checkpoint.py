@@ -10,7 +10,7 @@ import torch
 from lightning import Callback, LightningModule, Trainer
 from torch import Tensor, nn
 
-from doa_torch.errors import InputError
+from doa_torch.errors import InputError, NewerFormatError, notify
 from doa_torch.evaluation.curves import Curves
 from doa_torch.stopping import HeldSignals
 from doa_torch.storage import load_tensors, save_tensors
@@ -59,6 +59,19 @@ def _from_format_1(tensors: dict[str, Tensor], values: dict[str, Any]) -> dict[s
     return values | {"network": network, "optimizer": {"state": moments}}
 
 
+def _read(path: Path) -> dict[str, Any] | None:
+    try:
+        tensors, values, version = load_tensors(path, "checkpoint")
+    except NewerFormatError:
+        raise
+    except InputError:
+        notify(f"The checkpoint {path} is damaged, so that fit starts again.")
+        return None
+    if version == 1:
+        return _from_format_1(tensors, values)
+    return _unpacked(values, tensors)
+
+
 def _shapes(state: dict[str, Tensor]) -> dict[str, torch.Size]:
     return {name: tensor.shape for name, tensor in state.items()}
 
@@ -70,7 +83,8 @@ class Checkpoint(Callback):
     dropout and transforms depend on the step alone, so they repeat after a resume. `advance` moves a progress bar.
     """
 
-    def __init__(self, folder: Path | None = None, every_s: float = 30.0) -> None:
+    def __init__(self, folder: Path | None = None, every_s: float = 30.0, run_id: str = "") -> None:
+        self.run_id = run_id
         self.folder = folder
         self.every_s = every_s
         self.seed: int | None = None
@@ -78,27 +92,22 @@ class Checkpoint(Callback):
 
     def opened(self, name: str, network: nn.Module, n_steps: int) -> Self:
         """A copy for the fit of this name. If that was under way, `network` gets its weights."""
-        checkpoint = type(self)(self.folder, self.every_s)
+        checkpoint = type(self)(self.folder, self.every_s, self.run_id)
         checkpoint.open(name, network, n_steps)
         return checkpoint
 
     def open(self, name: str, network: nn.Module, n_steps: int) -> None:
-        self.path = self.folder / f"{name}.safetensors" if self.folder else None
+        self.path = self.folder / f"{name}.{self.run_id}.safetensors" if self.folder else None
         self.network = network
         self.n_steps = n_steps
         self.saved_at = time.monotonic()
         self.signals = HeldSignals()
         self.stored: dict[str, Any] = {}
-        if self.path and self.path.exists():
-            tensors, values, version = load_tensors(self.path, "checkpoint")
-            if version == 1:
-                stored = _from_format_1(tensors, values)
-            else:
-                stored = _unpacked(values, tensors)
-            # An earlier release may have put other folds together. This fit then starts again.
-            if _shapes(stored["network"]) == _shapes(network.state_dict()):
-                self.stored = stored
-                network.load_state_dict(stored["network"])
+        stored = _read(self.path) if self.path and self.path.exists() else None
+        # An earlier release may have put other folds together. This fit then starts again.
+        if stored and _shapes(stored["network"]) == _shapes(network.state_dict()):
+            self.stored = stored
+            network.load_state_dict(stored["network"])
         self.step: int = min(self.stored.get("step", 0), n_steps)
         self.losses = torch.full((2, n_steps), torch.nan)
         if "losses" in self.stored:

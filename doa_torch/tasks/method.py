@@ -17,6 +17,7 @@ from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.loading import Batches
 from doa_torch.datamodules.splits import seed_of
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
+from doa_torch.limits import MAX_MEMBERS, require_weights
 from doa_torch.monitor.members import new_member, sizes_of
 from doa_torch.monitor.model import Model
 from doa_torch.nn import MLP, BaggedEnsemble, Probe
@@ -76,7 +77,7 @@ class Method:
         if self.per_class is not None:
             require_integer("per_class", self.per_class, 1)
         if self.n_members is not None:
-            require_integer("n_members", self.n_members, 1)
+            require_integer("n_members", self.n_members, 1, MAX_MEMBERS)
             if not isinstance(self.source, Blueprint):
                 raise InputError(
                     "n_members needs a class to build them from. Give module as partial(MLP, ...)."
@@ -143,6 +144,9 @@ class Method:
             template = new_member(self.source, sizes)
             if not isinstance(template, nn.Module) or not list(template.parameters()):
                 raise InputError(f"{self.source.spec['_target_']} gives no module with parameters to train.")
+            if n_members > 1:
+                n_weights = sum(parameter.numel() for parameter in template.parameters())
+                require_weights(f"{n_members:,} members", n_members * n_weights)
             torch.default_generator.manual_seed(seed)
             if is_stackable(template):
                 return _random_stack(template, n_members)

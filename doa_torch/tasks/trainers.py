@@ -26,6 +26,7 @@ from doa_torch.datamodules.eeg import EEGDataModule
 from doa_torch.datamodules.loading import Batches
 from doa_torch.errors import InputError, require_integer
 from doa_torch.evaluation.curves import Curves
+from doa_torch.limits import MAX_EPOCHS, MAX_STEPS
 from doa_torch.nn.stack import Stack
 from doa_torch.progress import progress_bar
 from doa_torch.storage import as_list
@@ -107,8 +108,8 @@ class Trainers:
         self.arguments = dict(arguments)
         self.accumulated = self.arguments.get("accumulate_grad_batches", 1)
         require_integer("trainer.accumulate_grad_batches", self.accumulated, 1)
-        self.max_steps = self._take_limit("max_steps")
-        self.max_epochs = self._take_limit("max_epochs")
+        self.max_steps = self._take_limit("max_steps", MAX_STEPS)
+        self.max_epochs = self._take_limit("max_epochs", MAX_EPOCHS)
         if not self.max_steps and not self.max_epochs:
             self.max_epochs = DEFAULT_EPOCHS
         self.reach = math.inf
@@ -131,11 +132,11 @@ class Trainers:
         self.steers = bool(scheduler_watches) or may_interfere
         self.needs_validation = any(str(name).startswith("val") for name in watched)
 
-    def _take_limit(self, key: str) -> int | None:
+    def _take_limit(self, key: str, highest: int) -> int | None:
         limit = self.arguments.pop(key, None)
         if limit is None or limit == -1:
             return None
-        require_integer(f"trainer.{key}", limit, 1)
+        require_integer(f"trainer.{key}", limit, 1, highest)
         return limit
 
     def _take_loggers(self) -> list[Logger]:

@@ -80,11 +80,10 @@ def test_each_figure_is_saved_as_png_and_pdf(reported):
 def test_a_study_in_its_own_folder_can_be_repeated_and_leaves_nothing_outdated(cli):
     Path("manifest.csv").unlink()
     assert cli("cohort . --out . --spectrograms").code == 0
-    Path("figures/pk.png").touch()
-    assert cli("cohort . --out . --spectrograms").code == 0
+    assert cli("cohort . --out .").code == 0
     assert pd.read_csv("summary.csv").recording.tolist() == ["p1.edf", "p2.edf"]
     assert pd.read_csv("left_out.csv").subject.notna().all()
-    assert not Path("figures/pk.png").exists()
+    assert not Path("spectrograms").exists()
 
 
 def test_the_summary_carries_the_manifests_columns(cli, no_figures):

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from doa_torch import InputError, load_model, storage, train
-from doa_torch.runs.sweep import summarise_sweep
+from doa_torch.runs.sweep import summarise_sweep, sweep_folder
 from doa_torch.tasks.checkpoint import Checkpoint
 from tests.release.stored import COMMON, RUNS
 
@@ -35,7 +35,8 @@ def test_a_stored_checkpoint_resumes_and_stored_results_are_read(folder, tmp_pat
     )
     pd.testing.assert_frame_equal(resumed, whole, atol=0.01)
     assert first_steps[0] == 15
-    summary = summarise_sweep(Path.cwd())[0]
+    with sweep_folder(Path.cwd()) as sweep:
+        summary = summarise_sweep(sweep)[0]
     assert (
         summary.query("job == 'index'").value.tolist()
         == pd.read_csv("index/metrics.csv").query("subject.isna()").value.tolist()

@@ -63,7 +63,7 @@ def test_a_full_disk_leaves_nothing_that_looks_whole(tmp_path):
     assert done.returncode == 1 and "Cannot write" in done.stderr and "Traceback" not in done.stderr
     assert {path.name for path in tmp_path.iterdir()} <= {
         "provenance.json",
-        "model.safetensors",
+        ".doa_torch-run.json",
         "checkpoints",
     }
 

@@ -1,4 +1,6 @@
 import dataclasses
+import json
+from importlib import import_module
 
 import numpy as np
 import pandas as pd
@@ -9,6 +11,8 @@ from sklearn.metrics import cohen_kappa_score
 from doa_torch import Notice, Recording, train
 from doa_torch.datasets import simulator
 from doa_torch.evaluation.class_scores import confusion
+from doa_torch.io.file_list import matching
+from doa_torch.runs.folder import files_of_run
 from doa_torch.studies.evoked import Averager
 from doa_torch.studies.raters import agreement
 from tests.support import QUICK, noise
@@ -23,6 +27,9 @@ def study(tmp_path, monkeypatch):
     def run(name, *overrides):
         train(tmp_path, f"experiment=moca2009_{name}", *SMALL, *overrides)
         assert any(tmp_path.glob("figures/*.pdf"))
+        declared = [*files_of_run(True), *getattr(import_module(f"doa_torch.studies.{name}"), name).files]
+        written = json.loads((tmp_path / "provenance.json").read_text())["files"]
+        assert set(written) <= set(matching(tmp_path, declared))
         return lambda table=name: pd.read_csv(tmp_path / f"{table}.csv")
 
     return run
