@@ -2,6 +2,7 @@
 
 import logging
 import sys
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 import torch
 import torchmetrics
+from lightning.pytorch.callbacks import EarlyStopping
 from torch.optim.lr_scheduler import CosineAnnealingLR
 
 from doa_torch import (
@@ -71,11 +73,52 @@ def test_a_script_predicts_as_the_command_line_does(script, overrides, tmp_path)
     torch.testing.assert_close(*(load_model(tmp_path / run).state_dict() for run in ("command", "script")))
 
 
-def test_a_bare_trainer_on_a_fold_gives_that_folds_model():
-    task, data = moca()
-    results = cross_validate(task, data, protocols.CrossSubject(), STEPS, keep_models=True)
-    fold = next(data.folds(protocols.CrossSubject()))
-    fitted(task, fold, max_epochs=-1, **STEPS)
+def regression():
+    data = EEGDataModule(simulated(4), features=["pe", "spectral_edge"], val=0)
+    return Regression(torch.nn.Linear(2, 1), lr=0.05, **COSINE), data
+
+
+def bagged_regression():
+    return Regression(nn.MLP, n_members=6, keep=0.5, lr=0.05), regression()[1]
+
+
+def covariates():
+    cases = simulated(4)
+    cases.cases = [replace(case, columns={"age": str(30 + 9 * n)}) for n, case in enumerate(cases)]
+    data = EEGDataModule(cases, features=["pe"], covariates=["age"], val=0)
+    return Regression(nn.MLP, n_members=2, lr=0.05), data
+
+
+def dense_labels():
+    data = EEGDataModule(simulated(), "depth", features=["pe"], context=8, dense=True, val=0)
+    return Classification(partial(nn.TCN, hidden=4, n_layers=3, dropout=0), 5, class_weight="balanced"), data
+
+
+def with_validation(script):
+    task, data = script()
+    return task, data.view(val=0.3)
+
+
+def early_stopping():
+    return {"max_epochs": 30, "callbacks": [EarlyStopping("val/loss", min_delta=0.02, patience=2)]}
+
+
+@pytest.mark.parametrize(
+    ("script", "limits"),
+    [
+        *((script, lambda: STEPS) for script in (moca, regression, bagged_regression, covariates)),
+        (dense_labels, lambda: {"max_epochs": 2}),
+        (partial(with_validation, regression), early_stopping),
+        (partial(with_validation, bagged_regression), early_stopping),
+    ],
+    ids="moca regression bagged covariates dense stopping bagged_stopping".split(),
+)
+def test_a_bare_trainer_on_a_fold_gives_that_folds_model(script, limits):
+    task, data = script()
+    protocol = protocols.CrossSubject(2)
+    results = cross_validate(task, data, protocol, limits(), keep_models=True)
+    fold = next(data.folds(protocol))
+    fitted(task, fold, **{"max_epochs": -1} | limits())
     torch.testing.assert_close(
         Model.from_task(task, fold).state_dict(), results.models[0].state_dict(), atol=1e-4, rtol=1e-3
     )
