@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from doa_torch.errors import InputError, require_integer, require_positive
-from doa_torch.limits import MAX_REPEATS
+from doa_torch.setting_limits import MAX_REPEATS
 from doa_torch.targets.rows import grouped
 
 __all__ = ["Blocked", "Bootstrap", "CrossGroup", "CrossSubject", "HalfSplit", "Protocol"]

@@ -65,6 +65,7 @@ def atomic(path: Path, durable: bool = True) -> Iterator[Path]:
     if path.is_char_device() or path.is_fifo():  # such as /dev/null, which a file must not take the place of
         yield path
         return
+    # It keeps the end of the name, so that the pattern which finds a run's checkpoints finds a cut one too.
     scratch = path.with_name(f".{path.name[-48:]}.{uuid.uuid4().hex}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -45,9 +45,9 @@ def print_scores(folder: Path, provenance: dict[str, Any]) -> None:
     print(f"Research software, not a medical device.\nReport: {folder / 'report.html'}")
 
 
-def print_sweep(folder: OutputFolder) -> bool:
+def print_sweep(folder: OutputFolder, overwrite: bool) -> bool:
     """Whether any job has failed."""
-    if not (found := summarise_sweep(folder)):
+    if not (found := summarise_sweep(folder, overwrite)):
         return False
     summary, varied, records = found
     print_table(sweep_table(summary, varied, kinds_of(records)))

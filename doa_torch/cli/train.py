@@ -42,11 +42,13 @@ class SweepFolder(Callback):
 
     stack: ClassVar[ExitStack] = ExitStack()
     held: ClassVar["OutputFolder | None"] = None
+    overwrites: ClassVar[bool] = False
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         from doa_torch.cli.launch import is_first_process
         from doa_torch.runs.sweep import prepare_sweep
 
+        SweepFolder.overwrites = "overwrite=true" in map(str.lower, config.hydra.overrides.task)
         searches = "optuna" in config.hydra.sweeper._target_
         try:
             SweepFolder.held = prepare_sweep(
@@ -166,7 +168,7 @@ def _run(command: str, *words: str) -> int:
     if SweepFolder.held:
         from doa_torch.cli.scores import print_sweep
 
-        if print_sweep(SweepFolder.held):
+        if print_sweep(SweepFolder.held, SweepFolder.overwrites):
             return 1
     if failure:
         raise failure

@@ -33,10 +33,10 @@ from doa_torch.errors import InputError, WriteError, notices_to, notify, readabl
 from doa_torch.io.output_folder import locked_folder
 from doa_torch.io.output_gate import require_output_folder
 from doa_torch.io.recording import Recording
-from doa_torch.limits import MAX_MEASURES
 from doa_torch.monitor.model import Model, load_model
 from doa_torch.pipeline.features import Features, by_column, resolve_features
 from doa_torch.pipeline.specs import build, function_layer, is_ours, spec_of
+from doa_torch.setting_limits import MAX_MEASURES
 from doa_torch.settings_file import described_model, new_record
 from doa_torch.targets.outputs import Kind
 

@@ -24,12 +24,12 @@ from doa_torch.datamodules.store import Store
 from doa_torch.datamodules.subjects import Subjects
 from doa_torch.datasets import DataSet
 from doa_torch.errors import InputError, require_choice, require_integer
-from doa_torch.limits import MAX_BATCH_SIZE, MAX_WORKERS
 from doa_torch.monitor.model import Model
 from doa_torch.pipeline.covariates import AS_CATEGORY
 from doa_torch.pipeline.features import Features
 from doa_torch.pipeline.recipe import Recipe, smoothing_blocks
 from doa_torch.protocols import Protocol
+from doa_torch.setting_limits import MAX_BATCH_SIZE, MAX_WORKERS
 from doa_torch.storage import as_list, cache_home
 from doa_torch.targets.base import Target
 from doa_torch.targets.column import OF_A_COLUMN

@@ -10,8 +10,8 @@ from doa_torch.datasets.dataset import Case, DataSet
 from doa_torch.errors import require_choice, require_integer, require_positive
 from doa_torch.io.labels import Interval, Labels
 from doa_torch.io.recording import Annotation, Recording, Track
-from doa_torch.limits import MAX_SIMULATED
 from doa_torch.nn.windowing import REGIONS
+from doa_torch.setting_limits import MAX_SIMULATED
 
 SITES = [site for sites in REGIONS.values() for site in sites]
 CLICK_RATE_HZ = 9.1

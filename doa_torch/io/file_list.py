@@ -40,7 +40,8 @@ class FileList:
     @classmethod
     def read(cls, path: Path) -> Self:
         damaged = InputError(
-            f"{path} is damaged, or doa-torch did not write it. Delete it, or name another folder."
+            f"{path} is damaged, or doa-torch did not write it. Name another folder, or move any "
+            "table that you have edited there and delete that list."
         )
         try:
             stored = json.loads(path.read_bytes())
@@ -113,7 +114,8 @@ def _of_earlier_run(folder: Path, patterns: Collection[str]) -> Iterator[str]:
     if is_finished:
         return
     for path in folder.glob("checkpoints/*"):
-        if _EARLIER_CHECKPOINT.fullmatch(path.name):
+        # A run of today has an id, and may have been copied without its list.
+        if record["id"] in path.name if "id" in record else _EARLIER_CHECKPOINT.fullmatch(path.name):
             yield f"checkpoints/{path.name}"
     # A run that was stopped while it saved has listed nothing. Its predictions came before its figures.
     if (folder / "predictions.csv").exists():
@@ -131,13 +133,26 @@ def _of_earlier_sweep(folder: Path) -> Iterator[str]:
         yield from ("summary.csv", "summary.html", "figures/sweep.png", "figures/sweep.pdf")
 
 
-def _of_earlier_cohort(folder: Path, kind: str, patterns: Collection[str]) -> Iterator[str]:
-    """A table's header tells whether the user has added a column. Spectrograms have no record beside them."""
-    if kind == "cohort" and not is_settings_file(folder / "settings.json"):
+def _of_earlier_cohort(folder: Path, patterns: Collection[str]) -> Iterator[str]:
+    """A table's header tells whether the user has added a column."""
+    record = folder / "settings.json"
+    if not is_settings_file(record):
         return
+    if b'"spectrograms": true' in record.read_bytes():
+        patterns = [*patterns, "spectrograms/*.csv"]
     for name in matching(folder, patterns):
         if not name.endswith(".csv") or is_own_table(folder / name):
             yield name
+
+
+def _earlier_spectrograms(folder: Path) -> Iterator[str]:
+    """They have no record beside them. Those of `doa-torch cohort` are on its list, which tells of any edit."""
+    of_study = list_path(folder.parent, "cohort")
+    hashes = FileList.read(of_study).files if of_study.is_file() else {}
+    for path in folder.glob("*.csv"):
+        is_spectrogram = _first_line(path).startswith(b"subject,recording,time_s,quality,db_")
+        if is_spectrogram and hashes.get(f"{folder.name}/{path.name}") in (None, sha256_of(path)):
+            yield path.name
 
 
 def earlier_list(folder: Path, kind: str, patterns: Collection[str]) -> FileList:
@@ -149,8 +164,10 @@ def earlier_list(folder: Path, kind: str, patterns: Collection[str]) -> FileList
         names = _of_earlier_run(folder, patterns)
     elif kind == "sweep":
         names = _of_earlier_sweep(folder)
+    elif kind == "cohort":
+        names = _of_earlier_cohort(folder, patterns)
     else:
-        names = _of_earlier_cohort(folder, kind, patterns)
+        names = _earlier_spectrograms(folder)
     files = {
         name: sha256_of(folder / name)
         for name in filter(_stays_inside, names)

@@ -101,7 +101,7 @@ class OutputFolder:
         self._update(files=self._list.files | written, lent=[])
 
     def remove(self, pattern: str) -> None:
-        """Remove those of the files under this pattern that are ours."""
+        """Remove those of the files under this pattern that are ours. If the pattern was lent, that ends."""
         ours = set(matching(self.path, [pattern])) & set(self.owned())
         for name in ours:
             (self.path / name).unlink()
@@ -111,7 +111,7 @@ class OutputFolder:
 
     def disown(self, pattern: str) -> None:
         """Leave the files under this pattern to another command."""
-        self._list.files = self._files_without(matching(self.path, [pattern]))
+        self._update(files=self._files_without(matching(self.path, [pattern])))
 
     def rename(self, name: str, lent_name: str) -> None:
         """Give one of our files a name that has been lent."""

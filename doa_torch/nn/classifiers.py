@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
 from doa_torch.functional.losses import hinge_rows
-from doa_torch.limits import MAX_UNITS, require_weights
 from doa_torch.nn.describe import arguments
+from doa_torch.setting_limits import MAX_UNITS, require_weights
 
 ACTIVATIONS = {"sigmoid": torch.sigmoid, "tanh": torch.tanh, "relu": torch.relu, "silu": nn.functional.silu}
 

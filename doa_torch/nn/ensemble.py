@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from doa_torch.errors import InputError, require_integer, require_positive
-from doa_torch.limits import MAX_MEMBERS
 from doa_torch.nn.classifiers import LinearSVM
+from doa_torch.setting_limits import MAX_MEMBERS
 
 
 def vote_shares(logits: Tensor) -> Tensor:

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor, nn
 
 from doa_torch.errors import InputError, require_integer
-from doa_torch.limits import MAX_UNITS, require_weights
 from doa_torch.nn.describe import arguments
+from doa_torch.setting_limits import MAX_UNITS, require_weights
 
 _N_BANDS = 24
 _FILTER_TAPS = 64

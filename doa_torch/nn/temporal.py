@@ -4,10 +4,10 @@ import torch
 from torch import Tensor, nn
 
 from doa_torch.errors import InputError, require_integer
-from doa_torch.limits import MAX_LAYERS, MAX_UNITS, require_weights
 from doa_torch.nn.describe import arguments
 from doa_torch.nn.entropy import PermutationEntropy
 from doa_torch.nn.tespar import Tespar
+from doa_torch.setting_limits import MAX_LAYERS, MAX_UNITS, require_weights
 
 _N_SYMBOLS = 6
 _LONGEST_EPOCH = 16  # in samples. Soft TESPAR's memory grows with it

@@ -54,7 +54,7 @@ class RunFolder:
     """The folder of a job from the command line. `files` are the names and patterns that it will write."""
 
     def __init__(self, folder: OutputFolder, files: Sequence[str], overwrite: bool) -> None:
-        self.folder = folder
+        self.output = folder
         self.files = files
         self.overwrite = overwrite
         self.record_file = PROVENANCE_FILE
@@ -66,48 +66,51 @@ class RunFolder:
     def _holds_work(self) -> bool:
         if not self.old or "inputs" not in self.old:
             return False
-        has_checkpoints = any(name.startswith(f"{CHECKPOINTS}/") for name in self.folder.owned())
+        has_checkpoints = any(name.startswith(f"{CHECKPOINTS}/") for name in self.output.owned())
         return self.old["status"] != "failed" or has_checkpoints
 
     def _is_whole(self) -> bool:
         needed = [name for name in (*OF_EVERY_RUN, MODEL_FILE) if name in self.files]
-        return all((self.folder.path / name).exists() for name in needed)
+        return all((self.output.path / name).exists() for name in needed)
 
-    def _earlier_attempt(self, provenance: dict[str, Any]) -> dict[str, Any] | None:
-        """The record of this very run, if the folder has one. Another run's work is refused."""
-        replacement = read_provenance(self.folder.path, _REPLACEMENT_FILE)
-        if replacement and not differences(replacement, provenance):
-            self.record_file = _REPLACEMENT_FILE
-            return replacement
-        if not self.old or "inputs" not in self.old:
-            return None
-        if not (changes := differences(self.old, provenance)):
-            return self.old
-        if self._holds_work():
+    def _earlier_attempt(self, provenance: dict[str, Any]) -> tuple[dict[str, Any] | None, str]:
+        """The record of this very run if the folder has one, and the file that this run's record goes into."""
+        replacement = read_provenance(self.output.path, _REPLACEMENT_FILE)
+        for record, file in ((replacement, _REPLACEMENT_FILE), (self.old, PROVENANCE_FILE)):
+            if not record or "inputs" not in record or differences(record, provenance):
+                continue
+            # A scheduler repeats a command as it was, and that must not throw its work away.
+            is_repeated = (
+                "id" in record and record["status"] == "running" and record["config"].get("overwrite")
+            )
+            if is_repeated or not self.overwrite:
+                return record, file
+        if not self._holds_work():
+            return None, PROVENANCE_FILE
+        assert self.old
+        if not self.overwrite:
             state = "a finished" if self.old["status"] == "finished" else "an unfinished"
             raise InputError(
-                f"{self.folder.path} holds {state} run that differs: {listed(changes)}. "
+                f"{self.output.path} holds {state} run that differs: {listed(differences(self.old, provenance))}. "
                 "Choose another hydra.run.dir, or set overwrite=true."
             )
-        return None
+        return None, _REPLACEMENT_FILE
 
     def begin(self, provenance: dict[str, Any]) -> dict[str, Any]:
         """Mark the folder as running this run, and return its record. That of a run that has finished says so."""
-        self.folder.remove(REFUSAL_FILE)
-        attempt = None if self.overwrite else self._earlier_attempt(provenance)
+        self.output.remove(REFUSAL_FILE)
+        attempt, self.record_file = self._earlier_attempt(provenance)
         if attempt and attempt["status"] == "finished" and self._is_whole():
             notify(
-                f"{self.folder.path} holds this very run, finished, so it is not repeated. overwrite=true repeats it."
+                f"{self.output.path} holds this very run, finished, so it is not repeated. overwrite=true repeats it."
             )
             return attempt
-        self.folder.require_free(self.files)
+        self.output.require_free(self.files)
         record = provenance | {"id": (attempt or {}).get("id", uuid.uuid4().hex[:12])}
         if attempt:
-            notify(f"Resuming the run in {self.folder.path}.")
+            notify(f"Resuming the run in {self.output.path}.")
             record["keeps_defaults"] = attempt.get("keeps_defaults", False)
-        elif self._holds_work():
-            self.record_file = _REPLACEMENT_FILE
-        self.folder.lend([_checkpoints_of(record)])
+        self.output.lend([_checkpoints_of(record)])
         self._note(record)
         if attempt and "id" not in attempt:
             self._take_earlier_checkpoints(record)
@@ -115,24 +118,24 @@ class RunFolder:
 
     def _take_earlier_checkpoints(self, record: dict[str, Any]) -> None:
         """Those of an earlier release have no id in their names."""
-        for name in self.folder.owned():
+        for name in self.output.owned():
             if name.startswith(f"{CHECKPOINTS}/"):
-                self.folder.rename(name, f"{name.removesuffix('.safetensors')}.{record['id']}.safetensors")
+                self.output.rename(name, f"{name.removesuffix('.safetensors')}.{record['id']}.safetensors")
 
     def _note(self, record: dict[str, Any]) -> None:
-        with self.folder.saving(whole=False) as staged:
+        with self.output.saving(whole=False) as staged:
             write_provenance(staged, record, self.record_file)
 
     def fail(self, record: dict[str, Any], message: str) -> None:
         """A replacement that has nothing to resume from leaves no trace."""
-        has_checkpoints = matching(self.folder.path, [_checkpoints_of(record)])
+        has_checkpoints = matching(self.output.path, [_checkpoints_of(record)])
         with suppress(InputError):
             if not has_checkpoints:
-                self.folder.remove(_checkpoints_of(record))
+                self.output.remove(_checkpoints_of(record))
             if has_checkpoints or self.record_file == PROVENANCE_FILE:
                 self._note(record | {"status": "failed", "error": message})
             else:
-                self.folder.remove(_REPLACEMENT_FILE)
+                self.output.remove(_REPLACEMENT_FILE)
 
 
 @contextmanager

@@ -20,7 +20,6 @@ from doa_torch.datamodules.named_targets import target_named
 from doa_torch.datasets import DataSet
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
 from doa_torch.index.config import CONFIG_KEYS, configured, require_plain
-from doa_torch.limits import MAX_BATCH_SIZE, MAX_EPOCHS, MAX_MEMBERS, MAX_STEPS, require_weights
 from doa_torch.monitor.model import Model
 from doa_torch.pipeline.specs import Blueprint, Trusted, build, is_ours
 from doa_torch.protocols import External, Protocol
@@ -29,6 +28,7 @@ from doa_torch.runs.folder import files_of_run
 from doa_torch.runs.provenance import Invocation
 from doa_torch.runs.results import Results
 from doa_torch.runs.same_run import OPERATING_KEYS
+from doa_torch.setting_limits import MAX_BATCH_SIZE, MAX_EPOCHS, MAX_MEMBERS, MAX_STEPS, require_weights
 from doa_torch.storage import as_list
 from doa_torch.targets.alarm import AlarmSettings
 from doa_torch.targets.base import LabelSettings, Target

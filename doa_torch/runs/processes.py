@@ -17,8 +17,8 @@ from lightning.fabric.utilities.exceptions import MisconfigurationException
 
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.errors import InputError, notify, require_choice, require_integer, require_positive
-from doa_torch.limits import MAX_WORKERS
 from doa_torch.runs.slurm import require_all_gpus_visible, require_one_task_per_device, srun_tasks
+from doa_torch.setting_limits import MAX_WORKERS
 
 _LAUNCH_KEYS = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
 

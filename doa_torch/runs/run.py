@@ -179,9 +179,9 @@ def run(job: Job) -> dict[str, Any] | None:
             """Returns the cache's folder."""
             nonlocal folder
             folder = stack.enter_context(run_folder(path, job.files, config["overwrite"]))
-            _require_model_kept(job, folder.folder)
+            _require_model_kept(job, folder.output)
             if not config["cache"]["enabled"]:
-                return folder.folder.scratch / "cache"
+                return folder.output.scratch / "cache"
             return Path(str(config["cache"]["dir"] or cache_home() / "features"))
 
         cache = cluster.lead(open_folder)
@@ -203,9 +203,9 @@ def run(job: Job) -> dict[str, Any] | None:
         if record["status"] != "finished":
             try:
                 results, sections = _carry_out(
-                    job, modules, record, lambda: None if cluster.rank else _new_logger(job, folder.folder)
+                    job, modules, record, lambda: None if cluster.rank else _new_logger(job, folder.output)
                 )
-                record = cluster.lead(lambda: _save(folder.folder, results, record, sections))
+                record = cluster.lead(lambda: _save(folder.output, results, record, sections))
             except InputError as error:
                 if not cluster.rank:
                     folder.fail(record, str(error))

@@ -1,5 +1,6 @@
 """Whether a job is the run that a folder has a record of, and so may resume it."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -50,13 +51,21 @@ def _config_differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
     ]
 
 
+def _has_changed(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    # Of two files with one name, 0.3 recorded only the later. That is then all there is to compare.
+    as_earlier = {re.sub(r" \(\d+\)$", "", name): checksum for name, checksum in new["sha256"].items()}
+    if as_earlier == old.get("sha256") != new["sha256"]:
+        return old["subject"] != new["subject"]
+    return any(old.get(key) != new.get(key) for key in ("subject", "sha256", "fingerprint"))
+
+
 def _input_differences(old: dict[str, Any], new: dict[str, Any]) -> Iterator[str]:
     for name in {**old, **new}:
         if name not in old:
             yield f"the recording {name} is new"
         elif name not in new:
             yield f"the recording {name} is gone"
-        elif any(old[name].get(key) != new[name].get(key) for key in ("subject", "sha256", "fingerprint")):
+        elif _has_changed(old[name], new[name]):
             yield f"the recording {name} has changed"
 
 

@@ -1,6 +1,7 @@
 """One table and one page that compare a sweep's jobs by the keys that varied."""
 
 import json
+import os
 import re
 from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ from doa_torch.io.output_folder import OutputFolder, locked_folder
 from doa_torch.report.files import figure_files
 from doa_torch.report.sweep_page import write_sweep_page
 from doa_torch.runs.provenance import PROVENANCE_FILE, REFUSAL_FILE, chosen_by, read_provenance, rests_on_bis
+from doa_torch.runs.slurm import srun_tasks
 from doa_torch.storage import write_csv
 
 _SCORE_COLUMNS = ["protocol", "task", "metric", "value", "ci_low", "ci_high", "simulated"]
@@ -38,7 +40,9 @@ def prepare_sweep(
     folder = stack.enter_context(sweep_folder(path))
     folder.require_free(["summary.csv", "summary.html", *figure_files(["sweep"])])
     folder.lend(of_hydra)
-    stack.callback(folder.seal)
+    # Each further process writes them too, maybe before this one has come so far. So they stay lent.
+    if srun_tasks() == 1 and "LOCAL_RANK" not in os.environ:
+        stack.callback(folder.seal)
     return folder
 
 
@@ -86,12 +90,21 @@ def _mixed(jobs: dict[str, dict[str, Any]]) -> list[str]:
     return warnings
 
 
-def _jobs_in(folder: Path) -> dict[str, dict[str, Any]]:
+def _is_of_earlier_sweep(job: Path, folder: Path) -> bool:
+    """Whether nothing has been recorded for it since Hydra began this sweep."""
+    records = filter(Path.exists, (job / PROVENANCE_FILE, job / REFUSAL_FILE))
+    return max(record.stat().st_mtime for record in records) < (folder / "multirun.yaml").stat().st_mtime
+
+
+def _jobs_in(folder: Path, overwrite: bool) -> dict[str, dict[str, Any]]:
     found = sorted((path.parent for path in folder.rglob(PROVENANCE_FILE)), key=_in_natural_order)
     jobs = {}
     for path in found:
         name = path.relative_to(folder).as_posix()
         if PREFIX in name:  # a scratch folder
+            continue
+        if overwrite and _is_of_earlier_sweep(path, folder):
+            notify(f"{path} is no job of this sweep. It stays, and the summary leaves it out.")
             continue
         try:
             jobs[name] = _record(path)
@@ -100,10 +113,12 @@ def _jobs_in(folder: Path) -> dict[str, dict[str, Any]]:
     return {name: record for name, record in jobs.items() if record}
 
 
-def summarise_sweep(output: OutputFolder) -> tuple[pd.DataFrame, list[str], list[dict[str, Any]]] | None:
+def summarise_sweep(
+    output: OutputFolder, overwrite: bool = False
+) -> tuple[pd.DataFrame, list[str], list[dict[str, Any]]] | None:
     """Write summary.csv and summary.html. Returns the table, the keys that varied, and each job's record."""
     folder = output.path
-    jobs = _jobs_in(folder)
+    jobs = _jobs_in(folder, overwrite)
     if not jobs:
         return None
     settings = pd.DataFrame(

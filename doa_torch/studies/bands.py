@@ -8,12 +8,12 @@ from matplotlib.figure import Figure
 
 from doa_torch.errors import InputError, notify, require_integer
 from doa_torch.evaluation.class_scores import confusion
-from doa_torch.limits import MAX_REPEATS
 from doa_torch.report.drawing import COLOURS, GREY, MARKS, legend_above, literal, panels
 from doa_torch.report.files import saves
 from doa_torch.report.section import Section
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
+from doa_torch.setting_limits import MAX_REPEATS
 from doa_torch.studies.trials import DEPTHS, Trials
 
 _SCORES = ["accuracy", *(f"recall_class_{number}" for number in range(1, 6))]

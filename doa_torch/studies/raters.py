@@ -11,12 +11,12 @@ from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.errors import InputError, require_integer
 from doa_torch.evaluation.assessment import strictest
 from doa_torch.evaluation.class_scores import confusion
-from doa_torch.limits import MAX_REPEATS
 from doa_torch.report.drawing import COLOURS, draw_confusion, grid, literal, panels
 from doa_torch.report.files import saves
 from doa_torch.report.section import Section
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
+from doa_torch.setting_limits import MAX_REPEATS
 from doa_torch.studies.trials import DEPTHS, Trials, tespar_of
 from doa_torch.targets.depth import graded
 from doa_torch.targets.rows import grouped

@@ -17,13 +17,13 @@ from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.loading import Batches
 from doa_torch.datamodules.splits import seed_of
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
-from doa_torch.limits import MAX_MEMBERS, require_weights
 from doa_torch.monitor.members import new_member, sizes_of
 from doa_torch.monitor.model import Model
 from doa_torch.nn import MLP, BaggedEnsemble, Probe
 from doa_torch.nn.stack import Stack, is_stackable, stacked_state
 from doa_torch.pipeline.scaler import Scaler
 from doa_torch.pipeline.specs import Blueprint, name_of
+from doa_torch.setting_limits import MAX_MEMBERS, require_weights
 from doa_torch.targets.heads import MAIN, Head
 from doa_torch.targets.outputs import Classes
 

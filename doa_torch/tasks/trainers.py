@@ -26,9 +26,9 @@ from doa_torch.datamodules.eeg import EEGDataModule
 from doa_torch.datamodules.loading import Batches
 from doa_torch.errors import InputError, require_integer
 from doa_torch.evaluation.curves import Curves
-from doa_torch.limits import MAX_EPOCHS, MAX_STEPS
 from doa_torch.nn.stack import Stack
 from doa_torch.progress import progress_bar
+from doa_torch.setting_limits import MAX_EPOCHS, MAX_STEPS
 from doa_torch.storage import as_list
 from doa_torch.targets.heads import MAIN
 from doa_torch.targets.rows import has_label

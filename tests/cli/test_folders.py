@@ -238,7 +238,34 @@ def test_spectrograms_from_a_script_outlive_the_save(tmp_path):
     assert (tmp_path / "spectrograms/sim01.csv").exists()
 
 
-def test_a_replacement_that_was_stopped_resumes_and_the_old_run_lasts_until_then(tmp_path):
+def test_a_sweep_that_overwrites_leaves_older_jobs_out_of_its_summary(cli):
+    for seeds in ("0,1", "5"):
+        assert cli(f"train -m seed={seeds} hydra.sweep.dir=sweep overwrite=true", *TINY).code == 0
+    assert set(pd.read_csv("sweep/summary.csv").job) == {0}
+
+
+def test_an_unfinished_run_resumes_without_its_list(tmp_path):
+    job = [*TINY, "checkpoint_every_s=0"]
+    with (
+        mock.patch("doa_torch.runs.run._save", side_effect=KeyboardInterrupt),
+        pytest.raises(KeyboardInterrupt),
+    ):
+        train(tmp_path, *job)
+    (tmp_path / ".doa_torch-run.json").unlink()
+    with pytest.warns(Notice, match="Resuming"):
+        train(tmp_path, *job)
+
+
+def test_the_spectrograms_of_an_earlier_release_go_with_their_study(commands, finished, tmp_path):
+    folder = shutil.copytree(
+        finished["cohort"], tmp_path / "copy", ignore=shutil.ignore_patterns(".doa_torch-*")
+    )
+    assert commands["CohortResults.save"](folder, False, False)
+    assert not (folder / "spectrograms").exists()
+
+
+@pytest.mark.parametrize("again", ["overwrite=false", "overwrite=true"])
+def test_a_replacement_that_was_stopped_resumes_and_the_old_run_lasts_until_then(tmp_path, again):
     old = train(tmp_path, *TINY)
     job = [*TINY, "filter=beta", "checkpoint_every_s=0"]
     with (
@@ -248,7 +275,7 @@ def test_a_replacement_that_was_stopped_resumes_and_the_old_run_lasts_until_then
         train(tmp_path, *job, "overwrite=true")
     assert train(tmp_path, *TINY).equals(old)
     with pytest.warns(Notice, match="Resuming"):
-        assert not train(tmp_path, *job).equals(old)
+        assert not train(tmp_path, *job, again).equals(old)
     assert not (tmp_path / "checkpoints").exists()
 
 

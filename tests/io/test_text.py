@@ -69,3 +69,8 @@ def test_a_large_table_comes_in_pieces_and_its_last_line_is_read_right(tmp_path,
 def test_a_unit_in_a_binary_header_needs_no_notice(encoding):
     with notices_to(pytest.fail):
         assert decode_label("µV      ".encode(encoding)) == "µV"
+
+
+def test_a_label_that_is_cut_inside_a_letter_loses_only_that():
+    with decoding("gbk"):
+        assert decode_label("清醒麻醉".encode("gbk")[:-1]) == "清醒麻\ufffd"

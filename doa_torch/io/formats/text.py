@@ -1,5 +1,6 @@
 """Text as people save it: any usual encoding, separator and way of writing numbers."""
 
+import codecs
 import csv
 import gzip
 import io
@@ -55,11 +56,12 @@ def _decoded(content: bytes) -> tuple[str, bool]:
         return content.decode(), False
     from bs4 import UnicodeDammit  # it is slow to load, and most headers are ASCII
 
-    expected = ["utf-8", _encoding.get() or "utf-8"]
     # Latin-1 has the five bytes that Windows-1252 lacks, so the library never comes to guess.
-    found = UnicodeDammit(content, user_encodings=[*expected, "windows-1252", "latin-1"])
-    is_assumed = found.original_encoding not in map(found.find_codec, expected)
-    return found.unicode_markup or "", is_assumed
+    found = UnicodeDammit(content, user_encodings=["utf-8", "windows-1252", "latin-1"])
+    is_western = found.original_encoding in ("windows-1252", "latin-1")
+    if is_western and (named := _encoding.get()):
+        return content.decode(named, "replace"), False  # a field of fixed width may end inside a letter
+    return found.unicode_markup or "", is_western
 
 
 def decode_label(field: bytes) -> str:
@@ -87,7 +89,7 @@ def _open_text(file: gzip.GzipFile | io.BufferedReader) -> io.TextIOWrapper:
     rest, marked = EncodingDetector.strip_byte_order_mark(head)
     file.seek(len(head) - len(rest))
     encoding = marked or _encoding.get() or "utf-8"
-    is_wide = b"\0" in "\n".encode(encoding)
+    is_wide = re.fullmatch(r"utf-(16|32)-[lb]e", codecs.lookup(encoding).name)
     return io.TextIOWrapper(file, encoding if is_wide else _AS_BYTES, "replace", newline="")
 
 
