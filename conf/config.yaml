@@ -49,10 +49,12 @@ labels:
   conscious_bis: [60, 75]  # the index's p_conscious learns a ramp between these
 
 model:
+  task: null  # MODULE.CLASS of your own subclass of Classification, Regression or MultiTask
   n_members: 1
   keep: 1.0  # the best share of the members
   draw: all  # all, balanced or bootstrap
   per_class: null  # rows in a balanced draw; null for the size of the smallest class
+  class_weight: balanced  # every class counts the same in the loss; null to count every row the same
   scaling: each  # each input by its own spread, or shared, or none
   context: null  # how many windows a row holds, for a member that takes sequences
   dense: false  # true: the member gives an output for each window of the context, and each has a label
@@ -67,7 +69,7 @@ model:
 alarm:
   threshold: 0.7
   hold_s: 5
-  blocks: 0  # how many of the smoothing blocks the index's p_conscious sees; 0 for all
+  blocks: 0  # how many of the smoothing blocks the index's p_conscious sees; 0 for all, null to train no model for it
 
 pretrained: null  # shipped, or a run or model file to start from
 against: []  # for evaluate: columns of the label files, such as MOAA/S, that an index is ranked against too

@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from doa_torch.errors import InputError, Notice
+from doa_torch.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from doa_torch import datasets, functional, hooks, index, metrics, nn, protocols, transforms
@@ -13,9 +14,9 @@ if TYPE_CHECKING:
     from doa_torch.datamodules.eeg import EEGDataModule
     from doa_torch.io.reading import read_recording
     from doa_torch.io.recording import Recording
-    from doa_torch.monitor.model import Model, load_model
+    from doa_torch.models.model import Model, load_model
+    from doa_torch.models.readings import Reading
     from doa_torch.monitor.monitor import Monitor
-    from doa_torch.monitor.readings import Reading
     from doa_torch.pipeline.extraction import extract_features
     from doa_torch.pipeline.transformer import FeatureTransformer
     from doa_torch.runs.cross_validation import cross_validate
@@ -26,7 +27,6 @@ if TYPE_CHECKING:
     from doa_torch.tasks.multi import MultiTask
     from doa_torch.tasks.regression import Regression
 
-__version__ = "0.3.0"
 __all__ = [
     "Classification",
     "CohortResults",
@@ -65,10 +65,10 @@ _HOMES = {
     "CohortResults": "cohort.results",
     "EEGDataModule": "datamodules.eeg",
     "FeatureTransformer": "pipeline.transformer",
-    "Model": "monitor.model",
+    "Model": "models.model",
     "Monitor": "monitor.monitor",
     "MultiTask": "tasks.multi",
-    "Reading": "monitor.readings",
+    "Reading": "models.readings",
     "Recording": "io.recording",
     "Regression": "tasks.regression",
     "Results": "runs.results",
@@ -76,7 +76,7 @@ _HOMES = {
     "evaluate": "runs.frozen",
     "score": "runs.foreign",
     "extract_features": "pipeline.extraction",
-    "load_model": "monitor.model",
+    "load_model": "models.model",
     "measure_cohort": "cohort.study",
     "read_recording": "io.reading",
     "train": "cli.train",

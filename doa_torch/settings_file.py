@@ -1,37 +1,18 @@
 """The record beside a command's tables: the version, model and settings that made them."""
 
-import hashlib
 import json
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 
-from doa_torch import __version__
 from doa_torch.errors import InputError
 from doa_torch.storage import FORMAT_VERSIONS, write_text
-
-if TYPE_CHECKING:
-    from doa_torch.monitor.model import Model
+from doa_torch.version import __version__
 
 _KIND = "doa_torch settings"
-
-
-def described_model(model: "Model") -> dict[str, Any]:
-    """Its weights identify it, wherever its file has been moved to."""
-    weights = hashlib.sha256()
-    for _, tensor in sorted(model.state_dict().items()):
-        if isinstance(tensor, torch.Tensor):
-            weights.update(tensor.cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
-    return {
-        "task": model.task,
-        "weights_sha256": weights.hexdigest(),
-        "n_subjects": model.origin.n_subjects,
-        "simulated": model.simulated,
-        "credit": model.origin.credit,
-    }
 
 
 def new_record(

@@ -3,7 +3,6 @@
 import os
 import signal
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -55,18 +54,15 @@ class HeldSignals:
         self.handlers: dict[int, Any] = {
             n: handler for n in numbers if callable(handler := signal.getsignal(n))
         }
-        self.pending: dict[int, float] = {}
+        self.pending: set[int] = set()
 
     def hold(self) -> None:
         for number in self.handlers:
-            signal.signal(number, lambda number, _: self.pending.setdefault(number, time.monotonic()))
-
-    def has_waited(self, seconds: float) -> bool:
-        return any(time.monotonic() - since >= seconds for since in list(self.pending.values()))
+            signal.signal(number, lambda number, _: self.pending.add(number))
 
     def deliver(self) -> None:
         for number in list(self.pending):
-            del self.pending[number]
+            self.pending.discard(number)
             self.handlers[number](number, None)
 
     def release(self) -> None:

@@ -21,11 +21,11 @@ from doa_torch.errors import InputError, NewerFormatError, WriteError, readable
 FORMAT_VERSIONS = {
     "settings": 1,
     "model": 3,
-    "checkpoint": 2,
+    "checkpoint": 3,
     "cache entry": 4,
     "file list": 1,
-    "run": 3,
-    "task checkpoint": 2,
+    "run": 4,
+    "task checkpoint": 3,
 }
 
 

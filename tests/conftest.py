@@ -14,6 +14,7 @@ import torch
 from doa_torch import train
 from doa_torch.cli.main import main
 from doa_torch.runs import cross_validation
+from doa_torch.training import fitting
 from tests.support import QUICK, without_pages
 
 collect_ignore = ["kernels/pretend.py"]  # importing it changes torch for good
@@ -110,14 +111,15 @@ def no_page():
 
 @pytest.fixture
 def fits(monkeypatch):
-    """The candidates of every fold that a run fits."""
+    """The ensemble of every fold that a run fits."""
     found = []
     fit_folds = cross_validation.fit_folds
 
     def noting(*arguments):
-        for candidates, curves in fit_folds(*arguments):
-            found.extend(candidates)
-            yield candidates, curves
+        for ensembles, curves in fit_folds(*arguments):
+            found.extend(ensembles)
+            yield ensembles, curves
 
     monkeypatch.setattr(cross_validation, "fit_folds", noting)
+    monkeypatch.setattr(fitting, "fit_folds", noting)
     return found

@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from doa_torch.datasets.simulator import Simulated, simulate
-from doa_torch.monitor.export import TESTED_TORCH
+from doa_torch.models.export import TESTED_TORCH
 
 ROOT = Path(__file__).parents[1]
 DOA_TORCH = [sys.executable, "-m", "doa_torch"]

@@ -14,7 +14,7 @@ from doa_torch.io.reading import open_recording
 from doa_torch.io.recording import FileRecording
 
 if TYPE_CHECKING:
-    from doa_torch.monitor.model import Model
+    from doa_torch.models.model import Model
 
 
 def recording_from(args: Namespace, path: Path) -> FileRecording:
@@ -75,6 +75,6 @@ def covariates_from(args: Namespace) -> dict[str, str]:
 
 
 def model_from(args: Namespace) -> "Model":
-    from doa_torch.monitor.model import load_model
+    from doa_torch.models.model import load_model
 
     return load_model(args.model, args.task, trust=[imported(f"--trust {name}", name) for name in args.trust])

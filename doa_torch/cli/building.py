@@ -2,7 +2,7 @@
 
 import hashlib
 import inspect
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -12,8 +12,8 @@ import torch
 
 from doa_torch.cli.arguments import imported
 from doa_torch.errors import InputError
-from doa_torch.monitor.model import load_models
-from doa_torch.monitor.model_file import model_path
+from doa_torch.models.model import load_models
+from doa_torch.models.model_file import model_path
 from doa_torch.nn import Probe
 from doa_torch.pipeline.specs import Trusted, is_ours, name_of, trusting
 from doa_torch.protocols import Protocol
@@ -128,6 +128,32 @@ def _scheduler(config: dict[str, Any]) -> partial[Any] | None:
     return scheduler
 
 
+def _task_class(config: dict[str, Any]) -> partial[Any] | None:
+    """A name alone, or a spec with arguments of the subclass's own."""
+    if not (spec := config["model"].get("task")):
+        return None
+    return _bound("model.task", spec if isinstance(spec, dict) else {"_target_": spec})
+
+
+def _trainer(config: dict[str, Any]) -> dict[str, Any]:
+    """With the objects that it names, such as a strategy or a profiler."""
+    if not isinstance(arguments := config["trainer"], dict):
+        raise InputError(f"trainer must hold the arguments of Lightning's Trainer, got {arguments!r}.")
+    specs = {key: spec for key, spec in arguments.items() if isinstance(spec, dict) and "_target_" in spec}
+    return arguments | _made({"trainer": specs}, "trainer")
+
+
+def _logger(config: dict[str, Any]) -> Callable[[Path], Any] | None:
+    """One whose first argument is a folder gets the run's. Others, such as MLflow's, have a place of their own."""
+    if not (logger := _optional(config, "logger")):
+        return None
+    first = next(iter(inspect.signature(logger.func).parameters.values()), None)
+    is_folder = first and (first.default is first.empty or first.name.endswith(("dir", "folder", "path")))
+    if first and is_folder and first.name not in logger.keywords:
+        return logger
+    return lambda _: logger()
+
+
 def _protocols(config: dict[str, Any]) -> list[Protocol]:
     protocols = _made(config, "protocol")
     for name, protocol in protocols.items():
@@ -156,6 +182,8 @@ def _users_code(config: dict[str, Any]) -> Iterator[tuple[str, str]]:
         for key, value in flattened(config)
         if key.endswith("_target_") and not key.startswith("logger")
     ]
+    if isinstance(task := config["model"].get("task"), str):
+        named.append(task)
     for name in dict.fromkeys([*named, *as_list(config["trust"])]):
         if is_users(code := imported(name, name)):
             yield name, code_digest(code)
@@ -204,13 +232,15 @@ def build_job(given: dict[str, Any], folder: Path, invocation: Invocation) -> Jo
         dataset=_bound("data", config["data"]),
         protocols=_protocols(config),
         training=training,
+        task_class=_task_class(config),
         losses=_losses(config),
         transforms=_transforms(config),
         encoder_weights=encoder_weights,
         callbacks=list(_made(config, "callbacks").values()),
         metrics=_made(config, "metrics"),
         study=_optional(config, "study"),
-        logger=_optional(config, "logger"),
+        logger=_logger(config),
+        trainer=_trainer(config),
         trusted=trusted,
         pretrained=models,
         code=code,

@@ -11,7 +11,7 @@ from rich.panel import Panel
 from rich.text import Text
 
 from doa_torch.cli.messages import printable
-from doa_torch.monitor.readings import MEANINGS, Reading
+from doa_torch.models.readings import MEANINGS, Reading
 from doa_torch.targets.outputs import Output
 
 _TREND_ROWS = 600

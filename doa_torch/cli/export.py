@@ -5,8 +5,8 @@ from argparse import Namespace
 from doa_torch.cli.arguments import model_from
 from doa_torch.cli.messages import printable
 from doa_torch.io.output_gate import ONNX, require_output
-from doa_torch.monitor.export import export_onnx
-from doa_torch.monitor.model_file import model_path
+from doa_torch.models.export import export_onnx
+from doa_torch.models.model_file import model_path
 
 
 def run(args: Namespace) -> int:

@@ -12,11 +12,12 @@ from doa_torch.cli.messages import printable, say
 from doa_torch.cli.sources import sources_of
 from doa_torch.errors import InputError, notify, require_choice
 from doa_torch.io.output_gate import TABLE, require_output
-from doa_torch.monitor.model import load_model
+from doa_torch.models.model import load_model
+from doa_torch.models.model_file import described_model
 from doa_torch.pipeline.extraction import extract_features
 from doa_torch.pipeline.features import LAYERS, by_column
 from doa_torch.progress import progress_bar
-from doa_torch.settings_file import beside, described_model, new_record, require_settings_file, write_beside
+from doa_torch.settings_file import beside, new_record, require_settings_file, write_beside
 from doa_torch.storage import write_csv
 
 

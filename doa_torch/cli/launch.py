@@ -29,7 +29,7 @@ def is_first_process() -> bool:
 
 def _needs_workers(trainer: dict[str, Any]) -> bool:
     launched = "LOCAL_RANK" in os.environ or srun_tasks() > 1  # by torchrun or srun
-    return not launched and (trainer.get("strategy") == "ddp" or trainer.get("devices", 1) != 1)
+    return not launched and (trainer.get("strategy", "auto") != "auto" or trainer.get("devices", 1) != 1)
 
 
 def _run_workers(order: Path) -> int:

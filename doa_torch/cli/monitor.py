@@ -16,11 +16,11 @@ from doa_torch.io.channels import find_channel
 from doa_torch.io.labels import trusted_bis
 from doa_torch.io.output_gate import LOG, require_output
 from doa_torch.io.recording import Track
+from doa_torch.models.model_file import model_path
+from doa_torch.models.readings import Reading
 from doa_torch.monitor.log import log_to
 from doa_torch.monitor.lsl import LslStream
-from doa_torch.monitor.model_file import model_path
 from doa_torch.monitor.monitor import Monitor, monitor_of
-from doa_torch.monitor.readings import Reading
 from doa_torch.monitor.replay import replay
 from doa_torch.web.board import Board
 

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from doa_torch import __version__
+from doa_torch.version import __version__
 
 _SOURCES = "a file, a case's folder, a manifest, or a data set's folder"
 

@@ -11,10 +11,11 @@ from doa_torch.cli.sources import GivenRecording, is_data_set, sources_of
 from doa_torch.datasets.folder import bare_name
 from doa_torch.errors import InputError
 from doa_torch.io.output_gate import PAGE, TABLE, require_output_folder, require_outputs
-from doa_torch.monitor.model import Model
-from doa_torch.monitor.readings import rounded, summary
-from doa_torch.monitor.watch import alarm_of
-from doa_torch.settings_file import beside, described_model, new_record, require_settings_file, write_beside
+from doa_torch.models.model import Model
+from doa_torch.models.model_file import described_model
+from doa_torch.models.readings import rounded, summary
+from doa_torch.models.watch import alarm_of
+from doa_torch.settings_file import beside, new_record, require_settings_file, write_beside
 from doa_torch.storage import write_csv
 
 

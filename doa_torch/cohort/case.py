@@ -17,8 +17,8 @@ from doa_torch.datasets.dataset import Case
 from doa_torch.errors import InputError, notify
 from doa_torch.io.labels import Labels
 from doa_torch.io.recording import Annotation, Recording
-from doa_torch.monitor.model import Model
-from doa_torch.monitor.readings import states_of
+from doa_torch.models.model import Model
+from doa_torch.models.readings import states_of
 from doa_torch.storage import write_csv
 from doa_torch.targets.base import LabelSettings
 from doa_torch.targets.marker import markers_of

@@ -9,7 +9,7 @@ from doa_torch.cohort import figures
 from doa_torch.cohort.details import Details
 from doa_torch.cohort.methods import Methods
 from doa_torch.evaluation.resampling import FEW_PATIENTS
-from doa_torch.monitor.readings import MEANINGS
+from doa_torch.models.readings import MEANINGS
 from doa_torch.report.page import write_page
 from doa_torch.report.section import Section
 

@@ -33,12 +33,12 @@ from doa_torch.errors import InputError, WriteError, notices_to, notify, readabl
 from doa_torch.io.output_folder import locked_folder
 from doa_torch.io.output_gate import require_output_folder
 from doa_torch.io.recording import Recording
-from doa_torch.monitor.model import Model, load_model
+from doa_torch.models.model import Model, load_model
+from doa_torch.models.model_file import described_model
 from doa_torch.pipeline.features import Features, by_column, resolve_features
 from doa_torch.pipeline.specs import build, function_layer, is_ours, spec_of
 from doa_torch.setting_limits import MAX_MEASURES
-from doa_torch.settings_file import described_model, new_record
-from doa_torch.targets.outputs import Kind
+from doa_torch.settings_file import new_record
 
 _TRIAL_SFREQ = 250.0
 _SAME_RATE = 1.01  # rates that come from time stamps differ a little
@@ -115,7 +115,7 @@ class Study:
         self.model = load_model() if model is None else model
         if not isinstance(self.model, Model):
             raise InputError(f"model must be what load_model gives, got {model!r}.")
-        if self.model.output.kind is not Kind.depth_index:
+        if not self.model.output.lead.target_range:
             raise InputError(
                 f"The model predicts {self.model.task}, and no index. Name one that does, or none."
             )

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,6 @@ from doa_torch.datamodules.fold import Fold
 from doa_torch.errors import InputError
 from doa_torch.nn import BaggedEnsemble
 from doa_torch.targets.heads import Head
-
-_PRIME = 2**31 - 1
-_POISSON_BOUNDS = (0.3679, 0.7358, 0.9197, 0.9810, 0.9963)  # the chance of at most 0, 1, ... at a mean of 1
 
 
 class Bags(NamedTuple):
@@ -34,25 +32,29 @@ def class_weights(classes: Tensor, n_classes: int, chances: np.ndarray | None = 
     return len(classes) / sizes.count_nonzero() / sizes.where(sizes > 0, 1)
 
 
-def _per_class(classes: Tensor, wanted: int | None, reach: float) -> int:
+def _per_class(classes: Tensor, wanted: int | None, max_rows: float) -> int:
     sizes = classes.unique(return_counts=True)[1]
     # No more than the largest class holds, so that a draw leaves rows to be ranked on.
     per_class = min(wanted or int(sizes.min()), int(sizes.max()))
-    if reach == math.inf:
+    if max_rows == math.inf:
         return per_class
-    return min(per_class, math.ceil(reach / len(sizes)))
+    return min(per_class, math.ceil(max_rows / len(sizes)))
 
 
-def draw_bags(
-    fold: Fold,
-    head: Head,
-    n_members: int,
-    reach: float,
-    draw: str,
-    per_class: int | None,
-    weighs_classes: bool,
-) -> Bags:
-    """Nothing past the `reach` of training is drawn, so a bag stays small however large the table."""
+@dataclass(frozen=True)
+class Bagging:
+    """How each of `n_members` draws its rows. The other fields are as a task's arguments."""
+
+    n_members: int
+    draw: str
+    per_class: int | None
+    weighs_classes: bool
+
+
+def draw_bags(fold: Fold, head: Head, bagging: Bagging, max_rows: float) -> Bags:
+    """No more than the `max_rows` that training takes are drawn, so a bag stays small however large the table."""
+    n_members = bagging.n_members
+    draw = bagging.draw
     examples = fold.examples(head)
     chances = fold.chances(examples, head.output)
     positions, labels = map(torch.from_numpy, examples)
@@ -60,14 +62,16 @@ def draw_bags(
     has_classes = not encoded.is_floating_point()
     generator = torch.Generator().manual_seed(fold.seed)
     n_versions = fold.table.layout.versions.shape[1]
-    length = int(min(len(labels) * n_versions, reach))
+    length = int(min(len(labels) * n_versions, max_rows))
     weights = torch.ones(1, 1)
     if has_classes and draw == "balanced":
         if fold.windows.balance not in (None, "class"):
             raise InputError(
                 f"draw=balanced evens the classes, and cannot also balance by {fold.windows.balance}. Drop one."
             )
-        drawn = BaggedEnsemble.draw(encoded, n_members, _per_class(encoded, per_class, reach), generator)
+        drawn = BaggedEnsemble.draw(
+            encoded, n_members, _per_class(encoded, bagging.per_class, max_rows), generator
+        )
         return Bags(positions[drawn], labels[drawn], weights.expand(drawn.shape))
     if chances is not None:
         turns = torch.rand(n_members, length, dtype=torch.float64, generator=generator)
@@ -77,7 +81,7 @@ def draw_bags(
         drawn = torch.stack([order.repeat(n_versions)[:length] for order in orders])
     else:
         drawn = torch.randint(len(labels), (n_members, length), generator=generator)
-    if has_classes and weighs_classes:
+    if has_classes and bagging.weighs_classes:
         weights = class_weights(encoded, head.output.n_outputs, chances)[encoded[drawn]]
     return Bags(positions[drawn], labels[drawn], (weights * (len(labels) / length)).expand(drawn.shape))
 
@@ -95,16 +99,3 @@ def in_whole_batches(parts: Sequence[Bags], batch_size: int) -> Bags:
     batch_size = min(batch_size, longest)
     length = math.ceil(longest / batch_size) * batch_size
     return Bags(*map(torch.cat, zip(*(_stretched(bags, length) for bags in parts))))
-
-
-def bootstrap_counts(x: Tensor, n_members: int) -> Tensor:
-    """(n_members, batch): how often each member's bootstrap draw holds each row, the same in every epoch.
-
-    It serves a loader of the user's own, whose rows cannot be listed and drawn. Such counts follow Poisson's law,
-    so a hash of the row's values and the member gives them.
-    """
-    fingerprints = x.reshape(len(x), -1).float().contiguous().view(torch.int32).sum(1)
-    mixed = (fingerprints + torch.arange(n_members, device=x.device)[:, None] * 104_729) % _PRIME
-    for _ in range(3):
-        mixed = (mixed * mixed + 48_271 * mixed + 12_345) % _PRIME
-    return torch.stack([mixed > bound * _PRIME for bound in _POISSON_BOUNDS]).sum(0).float()

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Any
 
@@ -10,7 +11,7 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from doa_torch.datamodules.bags import Bags
+from doa_torch.datamodules.bags import Bagging, Bags, draw_bags, in_whole_batches
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.loading import Batch, Batches
@@ -26,6 +27,8 @@ _MIN_PAGE_MB = 16
 _PAGE_SHARE = 1 / 8  # of the memory, for the rows that are read from the cache together
 _GATHERED_MB = 4.0  # of a table in memory; one batch at a time would cost more in calls than in copying
 _STRETCHES_IN_A_PAGE = 32
+_MAX_VAL_ROWS = 20_000
+_VAL_VALUES = 2**20  # inputs, or members' outputs, in one batch of that sample
 
 
 def _is_on_disk(fold: Fold) -> bool:
@@ -128,6 +131,7 @@ class RowBatches(Batches):
             page_mb = max(_MIN_PAGE_MB, _PAGE_SHARE * min(fold.table.memory_mb, 2**20))
         from_disk = _is_on_disk(fold)
         super().__init__(
+            n_rows=len(self.positions),
             n_batches=math.ceil(len(self.positions) / self.stride),
             page_batches=max(1, int(_rows_in(page_mb, fold) / batch_size)),
             from_disk=from_disk,
@@ -158,8 +162,16 @@ class RowBatches(Batches):
         if self.training and ordered_epoch != epoch:
             order = self._shuffled(epoch)
             self._order = epoch, order
-        of_all_processes = order[number * self.stride : (number + 1) * self.stride]
-        return of_all_processes[self.cluster.rank :: self.cluster.size]
+        start = number * self.stride
+        stop = start + self.stride
+        # Batch norm cannot train on one row, so a last batch of one takes a row from the batch before it.
+        size = self.cluster.size
+        if self.training and self.n_batches > 1 and len(order) % self.stride == size:
+            if number == self.n_batches - 1:
+                start -= size
+            elif number == self.n_batches - 2 and self.stride > 2 * size:
+                stop -= size
+        return order[start:stop][self.cluster.rank :: size]
 
     def fetch(self, steps: range) -> list[Batch]:
         epoch = steps.start // self.n_batches
@@ -208,11 +220,13 @@ class BagBatches(Batches):
         from_disk = _is_on_disk(first)
         self.device = torch.device("cpu") if from_disk else first.table.device
         page_batches = max(1, int(_rows_in(self._page_mb(), first) / len(folds) / batch_size))
-        super().__init__(n_batches, page_batches, from_disk, from_disk and first.table.device.type == "cuda")
-
-    def of_members(self, which: slice) -> "BagBatches":
-        bags = Bags(*(values[:, which].transpose(0, 1).flatten(1, 2) for values in self.bags))
-        return BagBatches(self.folds[which], self.head, bags, self.batch_size, self.cluster)
+        super().__init__(
+            n_batches * batch_size,
+            n_batches,
+            page_batches,
+            from_disk,
+            from_disk and first.table.device.type == "cuda",
+        )
 
     def _page_mb(self) -> float:
         first = self.folds[0]
@@ -253,3 +267,62 @@ class BagBatches(Batches):
         if len(self.folds) == 1:
             page = {key: values[:, 0] for key, values in page.items()}
         return [_by_target(dict(zip(page, batch)), self.head.output) for batch in zip(*page.values())]
+
+
+def validation_places(fold: Fold, head: Head) -> np.ndarray:
+    """The main head may make up further labels, and is validated on the real ones where there are any."""
+    rows = fold.windows.rows[fold.val]
+    is_labelled = has_label(head.labels(rows))
+    is_real = is_labelled & rows.learnable
+    if head.output.name == fold.windows.output.name and is_real.any():
+        return fold.val[is_real]
+    return fold.val[is_labelled]
+
+
+def validation_sample(fold: Fold, head: Head, n_members: int, cluster: Cluster) -> RowBatches:
+    """For a fit that validates many times within an epoch: evenly spread rows, in large batches."""
+    places = validation_places(fold, head)
+    places = places[:: math.ceil(len(places) / _MAX_VAL_ROWS) or 1]
+    batch_size = max(16, _VAL_VALUES // max(n_members, math.prod(head.shape)))
+    return RowBatches(fold, head, places, batch_size, training=False, cluster=cluster)
+
+
+def fold_behind(loader: Any) -> Fold | None:
+    """If it is one of an `EEGDataModule`'s."""
+    batches = getattr(loader, "dataset", None)
+    if isinstance(batches, BagBatches):
+        return batches.folds[0]
+    if isinstance(batches, RowBatches):
+        return batches.fold
+    return None
+
+
+@dataclass(frozen=True, eq=False)
+class Request:
+    """The training batches that a task asks of a data module.
+
+    Attributes:
+        fold: The data module's, with the covariates laid out as the task knows them.
+        head: Whose labels and examples they hold.
+        bagging: How members draw their bags, or None for passes over all rows.
+        max_batches: How many the fit takes at most.
+    """
+
+    fold: Fold
+    head: Head
+    bagging: Bagging | None = None
+    max_batches: float = math.inf
+
+    def batches(self, batch_size: int, cluster: Cluster) -> Batches:
+        batches: Batches
+        if self.bagging is None:
+            batches = RowBatches(
+                self.fold, self.head, self.fold.train, batch_size, training=True, cluster=cluster
+            )
+        else:
+            bags = draw_bags(self.fold, self.head, self.bagging, self.max_batches * batch_size)
+            bags = in_whole_batches([bags], batch_size)
+            folds = [self.fold] * self.bagging.n_members
+            batches = BagBatches(folds, self.head, bags, min(batch_size, bags.positions.shape[1]), cluster)
+        batches.last_step = self.max_batches
+        return batches

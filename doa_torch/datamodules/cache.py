@@ -7,9 +7,9 @@ from typing import Any
 
 from torch import Tensor
 
-from doa_torch import __version__
 from doa_torch.errors import InputError, WriteError, notify
 from doa_torch.storage import FORMAT_VERSIONS, digest, load_tensors, save_tensors
+from doa_torch.version import __version__
 
 Entry = tuple[dict[str, Tensor], dict[str, Any]]
 

@@ -5,26 +5,26 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from copy import copy
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-import numpy as np
+import pandas as pd
 import torch
-from lightning import LightningDataModule
 from torch.utils.data import DataLoader
 
-from doa_torch.datamodules.batches import RowBatches
+from doa_torch.datamodules.batches import Request, RowBatches, validation_places, validation_sample
 from doa_torch.datamodules.cache import Cache
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.fold import Fold
-from doa_torch.datamodules.loading import Batch, Batches, Steps, each_tensor, loader_of
+from doa_torch.datamodules.frame import feature_frame
+from doa_torch.datamodules.loading import Batch, each_tensor, in_order
 from doa_torch.datamodules.named_targets import Targets, target_of
 from doa_torch.datamodules.preparation import Preparation
-from doa_torch.datamodules.splits import splits_of
+from doa_torch.datamodules.resumable import ResumableData
 from doa_torch.datamodules.store import Store
 from doa_torch.datamodules.subjects import Subjects
 from doa_torch.datasets import DataSet
 from doa_torch.errors import InputError, require_choice, require_integer
-from doa_torch.monitor.model import Model
+from doa_torch.models.model import Model
 from doa_torch.pipeline.covariates import AS_CATEGORY
 from doa_torch.pipeline.features import Features
 from doa_torch.pipeline.recipe import Recipe, smoothing_blocks
@@ -33,11 +33,8 @@ from doa_torch.setting_limits import MAX_BATCH_SIZE, MAX_WORKERS
 from doa_torch.storage import as_list, cache_home
 from doa_torch.targets.base import Target
 from doa_torch.targets.column import OF_A_COLUMN
-from doa_torch.targets.heads import MAIN
+from doa_torch.targets.heads import MAIN, Head
 from doa_torch.targets.outputs import Classes
-
-if TYPE_CHECKING:
-    from doa_torch.tasks.task import Feed
 
 _OF_THE_STORE = {"dataset", "memory_mb", "cache_dir", "on_bad_file"}
 _OF_THE_INPUTS = {
@@ -47,7 +44,7 @@ _OF_THE_INPUTS = {
 _OF_THE_LOADERS = {"batch_size", "num_workers", "transform"}
 
 
-class EEGDataModule(LightningDataModule):
+class EEGDataModule(ResumableData):
     """Labelled windows of a data set, split by subject.
 
     A batch is a dict. `x` is (batch, n_chans, n_times) in microvolts, or (batch, n_features) with `features`. `y` is
@@ -95,6 +92,7 @@ class EEGDataModule(LightningDataModule):
         subjects: The names of all who could be read.
         train_subjects: The names on that side of the split. `val_subjects` and `test_subjects` are alike.
         input_shape: The shape of a row of `x`.
+        feature_names: The names along the last axis of `x`, or for raw windows those of their channels.
         classes: The target's classes, or none for a value.
         n_outputs: How many numbers a module gives for a row, as a dict by target if there are several.
         covariate_columns: The names of the columns of `covariates`.
@@ -183,7 +181,10 @@ class EEGDataModule(LightningDataModule):
             dense=dense,
             balance=balance,
         )
-        self._resumed = (0, 0)  # the epoch, and the batch within it
+        # For one fit of a cross-validation: the head whose labels it gives, and whether it validates on a sample.
+        self.head_name: str | None = None
+        self.samples_validation = False
+        self._request: Request | None = None
 
     @classmethod
     def for_model(cls, model: Model, dataset: DataSet, **options: Any) -> Self:
@@ -236,21 +237,31 @@ class EEGDataModule(LightningDataModule):
     def folds(self, protocol: Protocol) -> Iterator[Self]:
         """A view for each of the folds that `cross_validate` would train.
 
-        `test` is ignored, and `val` is taken from each fold's training subjects.
+        `test` is ignored, and `val` is taken from each fold's training subjects. The folds of a fold hold only its
+        training subjects.
 
         Args:
             protocol: One of `doa_torch.protocols`, or your own.
         """
-        windows = self.preparation.windows
-        splits = splits_of(windows, protocol, self.preparation.split_seed)
-        for fold in self.preparation.folds(splits, f"{windows.target.name}-{protocol.name}"):
+        name = f"{self.preparation.target.name}-{getattr(protocol, 'name', '')}"
+        for fold in self.preparation.folds(self.preparation.splits(protocol), name):
             yield self.for_fold(fold)
 
-    def for_fold(self, fold: Fold) -> Self:
+    def for_fold(self, fold: Fold, head_name: str | None = None) -> Self:
         """@private"""
         view = self.view()
         view.preparation.adopt(fold)
+        view.head_name = head_name
         return view
+
+    def table(self) -> pd.DataFrame:
+        """Every clean labelled window of all subjects, whatever `val` and `test` are.
+
+        Returns:
+            The columns subject, recording, time_s and label, and then `feature_names`. Several targets each have a
+            column of their own name in place of label. With a `context`, a row holds its last window alone.
+        """
+        return feature_frame(self.preparation)
 
     @property
     def subjects(self) -> list[str]:
@@ -271,6 +282,10 @@ class EEGDataModule(LightningDataModule):
     @property
     def input_shape(self) -> tuple[int, ...]:
         return self.preparation.pipeline.input_shape
+
+    @property
+    def feature_names(self) -> list[str]:
+        return list(self.preparation.pipeline.input_names)
 
     @property
     def classes(self) -> list[Any]:
@@ -319,72 +334,65 @@ class EEGDataModule(LightningDataModule):
             if self.num_workers or device.type == "mps":  # MPS lacks the float64 of our filters
                 device = torch.device("cpu")
             self.preparation.store.cluster = Cluster.of_process_group(device)
+        self._request = None
         _ = self.preparation.fold
-
-    def state_dict(self) -> dict[str, Any]:
-        """@private Where training stands, so that a fit that resumes goes on with the next batch."""
-        if self.trainer is None:
-            return {}
-        loop: Any = self.trainer.fit_loop
-        if not (n_epochs := loop.epoch_progress.current.started):
-            return {}
-        n_batches = loop.epoch_loop.batch_progress.current.processed
-        if n_batches >= self.trainer.num_training_batches:
-            return {"epoch": n_epochs, "batch": 0}
-        return {"epoch": n_epochs - 1, "batch": n_batches}
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        """@private"""
-        self._resumed = state_dict["epoch"], state_dict["batch"]
 
     def teardown(self, stage: str) -> None:
         """@private"""
-        self._resumed = (0, 0)
+        super().teardown(stage)
+        self._request = None
 
-    def _feed(self) -> "Feed | None":
-        """What the task under way asks for, in place of the fold's plain rows."""
-        if self.trainer is None:
-            return None
-        return getattr(self.trainer.lightning_module, "fit_feed", None)
+    def on_exception(self, exception: BaseException) -> None:
+        """@private Lightning then skips `teardown`."""
+        self.teardown("")
 
-    def _rows(self, places: np.ndarray, training: bool = False) -> Batches:
-        fold = self.preparation.fold
-        head = fold.windows.output.heads(fold.windows.pipeline)[MAIN]
-        rows = fold.windows.rows
-        is_wanted = rows.usable if training else rows.learnable
-        clean = places[is_wanted[places]]
-        return RowBatches(
-            fold, head, clean, self.batch_size, training, Cluster.of_process_group(fold.table.device)
-        )
+    def request(self, request: Request) -> None:
+        """@private Give these batches until the stage ends."""
+        self._request = request
 
-    def _in_order(self, batches: Batches) -> DataLoader[Batch]:
-        return loader_of(batches, Steps(len(batches), in_order=True), self.num_workers)
+    @property
+    def _head(self) -> Head:
+        windows = self.preparation.windows
+        return windows.output.heads(windows.pipeline)[self.head_name or MAIN]
+
+    @property
+    def _serving(self) -> Request:
+        return self._request or Request(self.preparation.fold, self._head)
+
+    @property
+    def _cluster(self) -> Cluster:
+        """The processes that divide each batch. A Trainer may run alone in a process that has others beside it."""
+        device = self.preparation.windows.table.device
+        if self.trainer is not None and self.trainer.world_size == 1:
+            return Cluster(device)
+        return Cluster.of_process_group(device)
 
     def train_dataloader(self) -> DataLoader[Batch]:
         """The training subjects' clean windows, in a new order in each epoch. A task that bags gets its bags."""
-        feed = self._feed()
-        batches = feed.batches if feed else self._rows(self.preparation.fold.train, training=True)
-        if feed and feed.steps_of and self.trainer:
-            return loader_of(batches, feed.steps_of(self.trainer.current_epoch), self.num_workers)
-        epoch, number = self._resumed
-        return loader_of(batches, Steps(len(batches), start=epoch * len(batches) + number), self.num_workers)
+        return self._training_loader(self._serving.batches(self.batch_size, self._cluster), self.num_workers)
 
     def val_dataloader(self) -> DataLoader[Batch] | list[Any]:
         """The validation subjects' clean windows, in order."""
-        feed = self._feed()
-        if feed and feed.val is not None:
-            batches = feed.val
+        request = self._serving
+        if self.samples_validation:
+            n_members = request.bagging.n_members if request.bagging else 1
+            batches = validation_sample(request.fold, self._head, n_members, self._cluster)
         else:
-            batches = self._rows(self.preparation.fold.val)
+            places = validation_places(request.fold, self._head)
+            batches = RowBatches(request.fold, self._head, places, self.batch_size, False, self._cluster)
         if not len(batches):  # Lightning then skips validation
             return []
-        return self._in_order(batches)
+        return in_order(batches, self.num_workers)
 
     def test_dataloader(self) -> DataLoader[Batch]:
         """The test subjects' clean windows, in order."""
-        if not len(self.preparation.fold.test):
+        fold = self._serving.fold
+        if not len(fold.test):
             raise InputError("There is no test subject. Give test a share above 0, or a list of subjects.")
-        return self._in_order(self._rows(self.preparation.fold.test))
+        places = fold.test[fold.windows.rows.learnable[fold.test]]
+        return in_order(
+            RowBatches(fold, self._head, places, self.batch_size, False, self._cluster), self.num_workers
+        )
 
     def predict_dataloader(self) -> DataLoader[Batch]:
         """The same as `test_dataloader`."""

@@ -1,8 +1,7 @@
 """One split of labelled windows, and what is fitted on its training rows alone: features and a scaler."""
 
 import math
-from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +11,8 @@ from torch import Tensor
 
 from doa_torch.datamodules.labelled import LabelledWindows, copies_of
 from doa_torch.datamodules.table import Table
-from doa_torch.monitor.origin import Origin
+from doa_torch.models.origin import Origin
+from doa_torch.nn.copying import clone
 from doa_torch.pipeline.covariates import Covariates
 from doa_torch.pipeline.scaler import Scaler
 from doa_torch.targets.heads import Examples, Head
@@ -34,6 +34,7 @@ class Fold:
             one module fits every fold. A column that its training rows never vary has no effect.
         fitted_covariates: Those of a task that has been fitted, in place of its own.
         whole: The fold of several targets that this one is a part of.
+        unclean: The rows that its protocol gave to training, and that are not clean. A fold inside it may test them.
     """
 
     windows: LabelledWindows
@@ -44,6 +45,7 @@ class Fold:
     is_one_of_many: bool = False
     fitted_covariates: Covariates | None = None
     whole: "Fold | None" = None
+    unclean: np.ndarray = field(default_factory=lambda: np.arange(0))
 
     @cached_property
     def table(self) -> Table:
@@ -142,8 +144,8 @@ class Fold:
 
     @torch.no_grad()
     def _pretrained_readings(self, positions: np.ndarray) -> np.ndarray:
-        model = deepcopy(self.windows.pretrained)
-        assert model is not None
+        assert self.windows.pretrained
+        model = clone(self.windows.pretrained)
         members = model.cpu().steady_members()
         readings = []
         for part in np.array_split(positions, math.ceil(len(positions) / _ROWS_AT_ONCE)):

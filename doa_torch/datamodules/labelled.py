@@ -12,8 +12,8 @@ from doa_torch.datamodules.cohort import Cohort
 from doa_torch.datamodules.store import Store
 from doa_torch.datamodules.table import CachedTable
 from doa_torch.index.copies import OtherRecorders
-from doa_torch.monitor.model import Model
-from doa_torch.monitor.origin import Origin
+from doa_torch.models.model import Model
+from doa_torch.models.origin import Origin
 from doa_torch.pipeline.covariates import Course
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.pipeline.quality import Quality

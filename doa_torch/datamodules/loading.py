@@ -12,6 +12,20 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler, get_worker
 Batch = dict[str, Any]
 
 
+class Times(Tensor):
+    """Times on their way to a Trainer, which under `bf16-true` casts every float of a batch: 4,000 s to within 16.
+
+    Their first `to` ignores a half precision. It gives a plain tensor, as every other operation on them does.
+    """
+
+    __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]  # noqa: SLF001
+
+    def to(self, *args: Any, **kwargs: Any) -> Tensor:
+        times = self.as_subclass(Tensor)
+        moved = times.to(*args, **kwargs)
+        return times.to(moved.device) if moved.dtype in (torch.bfloat16, torch.float16) else moved
+
+
 def each_tensor(batch: Batch, change: Callable[[Tensor], Tensor]) -> Batch:
     return {
         key: each_tensor(held, change) if isinstance(held, dict) else change(held)
@@ -25,7 +39,8 @@ class Batches(Dataset[Any]):
     A subclass defines `fetch`. Steps count on through the passes over the data.
 
     Args:
-        n_batches: How many make one pass.
+        n_rows: How many rows one pass has. It is the length, as Lightning's tuner expects of a data set.
+        n_batches: How many batches they make.
         page_batches: How many are fetched at once.
         from_disk: Whether that reads the cache. The next page is then read while this one is in use.
         pins: Whether pages go into pinned memory, for a GPU.
@@ -33,7 +48,8 @@ class Batches(Dataset[Any]):
 
     repeats = False  # whether every pass has the same batches
 
-    def __init__(self, n_batches: int, page_batches: int, from_disk: bool, pins: bool) -> None:
+    def __init__(self, n_rows: int, n_batches: int, page_batches: int, from_disk: bool, pins: bool) -> None:
+        self.n_rows = n_rows
         self.n_batches = n_batches
         self.page_batches = page_batches
         self.from_disk = from_disk
@@ -43,7 +59,7 @@ class Batches(Dataset[Any]):
         self._coming: tuple[range, Future[list[Any]]] | None = None
 
     def __len__(self) -> int:
-        return self.n_batches
+        return self.n_rows
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_page": {}, "_coming": None}
@@ -121,11 +137,21 @@ class Steps(DistributedSampler[int]):
 
 
 class _Loader(DataLoader[Batch]):
+    def __len__(self) -> int:
+        """Whatever sampler Lightning puts in the place of ours, as it does for `overfit_batches`."""
+        return self.dataset.n_batches  # type: ignore[attr-defined]
+
     def __iter__(self) -> Any:
         """With nothing to do between the data set and the caller, a DataLoader's own loop takes most of the time."""
         if self.num_workers:
-            return super().__iter__()
-        return map(self.dataset.__getitem__, self.sampler)
+            return map(_with_exact_times, super().__iter__())
+        return map(_with_exact_times, map(self.dataset.__getitem__, self.sampler))
+
+
+def _with_exact_times(batch: Any) -> Any:
+    if isinstance(batch, dict):
+        batch["time_s"] = batch["time_s"].as_subclass(Times)
+    return batch
 
 
 def _unchanged(batch: Any) -> Any:
@@ -143,3 +169,7 @@ def loader_of(batches: Batches, steps: Any, num_workers: int = 0) -> DataLoader[
         pin_memory=batches.pins and num_workers > 0,
         generator=torch.Generator(),  # or starting the workers would draw from the generator that dropout uses
     )
+
+
+def in_order(batches: Batches, num_workers: int) -> DataLoader[Batch]:
+    return loader_of(batches, Steps(batches.n_batches, in_order=True), num_workers)

@@ -5,19 +5,22 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from doa_torch.datamodules.cohort import Cohort
 from doa_torch.datamodules.common_inputs import common_regions, common_sfreq
 from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.labelled import LabelledWindows
-from doa_torch.datamodules.splits import Split, folds_of
+from doa_torch.datamodules.splits import Split, folds_of, splits_of
 from doa_torch.datamodules.store import Store
 from doa_torch.datamodules.subjects import Subjects, split_by_subject
 from doa_torch.errors import InputError, some_of
-from doa_torch.monitor.model import Model
+from doa_torch.models.model import Model
 from doa_torch.pipeline.covariates import Course, cell_of, changes_in, without_codes
 from doa_torch.pipeline.features import Features, resolve_features
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.pipeline.recipe import Recipe
+from doa_torch.protocols import Protocol
 from doa_torch.targets.base import Target
 from doa_torch.targets.outputs import Classes, Output
 
@@ -52,7 +55,8 @@ class Preparation:
         of_label_files = [
             name
             for name in self.covariates
-            if any(name.casefold() not in map(str.casefold, case.columns) for case in cases)
+            if name.casefold() != "bis"
+            and any(name.casefold() not in map(str.casefold, case.columns) for case in cases)
         ]
         return self.store.cohort([*self.unresolved.columns, *of_label_files])
 
@@ -115,6 +119,18 @@ class Preparation:
         self.windows = fold.windows
         self.fold = fold
         self.is_one_fold = True
+
+    @property
+    def own_rows(self) -> np.ndarray:
+        """What may be split into folds: all rows, or of a fold only those of its training patients."""
+        if not self.is_one_fold:
+            return np.arange(len(self.windows.rows))
+        subject = self.windows.rows.subject
+        unclean = self.fold.unclean[np.isin(subject[self.fold.unclean], subject[self.fold.train])]
+        return np.union1d(self.fold.train, unclean)
+
+    def splits(self, protocol: Protocol) -> list[Split]:
+        return splits_of(self.windows, protocol, self.split_seed, self.own_rows)
 
     def folds(
         self, splits: list[Split], name: str, validates: bool = True, windows: LabelledWindows | None = None

@@ -8,7 +8,7 @@ import numpy as np
 from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.datamodules.subjects import Subjects, chosen_subjects
-from doa_torch.errors import InputError, notify
+from doa_torch.errors import InputError, notify, some_of
 from doa_torch.protocols import CrossSubject, Protocol
 from doa_torch.storage import digest
 
@@ -35,16 +35,41 @@ def _places(side: Any, n_rows: int, protocol: Protocol) -> np.ndarray:
     return side
 
 
-def splits_of(windows: LabelledWindows, protocol: Protocol, split_seed: int) -> list[Split]:
-    """Those that have something to train on, and something to test."""
+def _sides(
+    windows: LabelledWindows, protocol: Protocol, rng: np.random.Generator, among: np.ndarray | None
+) -> Iterator[Split]:
+    """The protocol's, as places among all rows."""
+    frame = windows.as_frame()
+    if among is None:
+        among = np.arange(len(frame))
+    elif len(among) < len(frame):
+        frame = frame.iloc[among].reset_index(drop=True)
+    try:
+        for train, test in protocol.split(frame, rng):
+            yield among[_places(train, len(frame), protocol)], among[_places(test, len(frame), protocol)]
+    except InputError as error:
+        if not windows.left_out:
+            raise
+        raise InputError(f"{error} {_who_was_left_out(windows)}") from error
+
+
+def _who_was_left_out(windows: LabelledWindows) -> str:
+    subject, reason = next(iter(windows.left_out.items()))
+    return (
+        f"{len(windows.left_out)} of {len(windows.cohort.subjects)} patients were left out of {windows.target.name}: "
+        f"{some_of(windows.left_out, 80)}. For {subject}, {reason}."
+    )
+
+
+def splits_of(
+    windows: LabelledWindows, protocol: Protocol, split_seed: int, among: np.ndarray | None = None
+) -> list[Split]:
+    """Those that have something to train on, and something to test. The protocol sees the rows `among`, or all."""
     if not isinstance(protocol, Protocol):
         raise InputError(f"protocol must be an instance of a class in doa_torch.protocols, got {protocol!r}.")
-    rows = windows.rows
     rng = np.random.default_rng(seed_of(split_seed, windows.target.name, protocol.name))
     splits = []
-    for number, (train_side, test_side) in enumerate(protocol.split(windows.as_frame(), rng)):
-        train = _places(train_side, len(rows), protocol)
-        test = _places(test_side, len(rows), protocol)
+    for number, (train, test) in enumerate(_sides(windows, protocol, rng, among)):
         if len(shared := np.intersect1d(train, test)):
             raise InputError(
                 f"The protocol {protocol.name} puts {len(shared)} rows on both sides of fold {number}, which would "
@@ -60,14 +85,19 @@ def splits_of(windows: LabelledWindows, protocol: Protocol, split_seed: int) -> 
     return splits
 
 
-def validation_splits(windows: LabelledWindows, splits: Sequence[Split]) -> list[Split]:
-    """Splits by patient inside the training rows of a single split. Its test rows take no part."""
-    if len(splits) != 1:
+def validation_splits(
+    windows: LabelledWindows, splits: Sequence[Split], test_subjects: Subjects = None
+) -> list[Split]:
+    """Splits by patient inside the training rows. Neither a single split's test rows nor `test_subjects` take part."""
+    if len(splits) != 1 and not test_subjects:
         raise InputError(
             "validate=true needs test data that is set aside once. Use protocol=half_split, "
             "or protocol=cross_subject protocol.cross_subject.holdout=0.25."
         )
-    ((train, _),) = splits
+    train = np.unique(np.concatenate([train for train, _ in splits]))
+    everyone = np.arange(len(windows.cohort.subjects))
+    set_aside = chosen_subjects("test", test_subjects, windows.cohort.subjects, everyone, len(everyone))
+    train = train[~np.isin(windows.rows.subject[train], set_aside)]
     inner = CrossSubject(_N_VALIDATION_FOLDS).split(windows.as_frame().iloc[train], np.random.default_rng(0))
     return [(train[inner_train], train[inner_test]) for inner_train, inner_test in inner]
 
@@ -79,6 +109,7 @@ def folds_of(
     rows = windows.rows
     has_warned = False
     for number, (train, test) in enumerate(splits):
+        unclean = train[~rows.usable[train]]
         train = train[rows.usable[train]]
         validating = np.zeros(len(train), bool)
         if val:
@@ -99,4 +130,5 @@ def folds_of(
             test,
             seed_of(seed_of(seed, name), number),
             is_one_of_many=True,
+            unclean=unclean,
         )

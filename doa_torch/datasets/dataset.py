@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from copy import copy
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
@@ -10,7 +10,7 @@ from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
-from doa_torch.errors import InputError, notify
+from doa_torch.errors import InputError, notify, require_integer, some_of
 from doa_torch.io.labels import Labels
 from doa_torch.io.recording import Recording
 
@@ -50,8 +50,9 @@ class DataSet(Sequence[Case]):
     Each item has `subject`, `name`, and `dataset`, the name of the set that it came from. Its `columns` holds the text
     of a manifest's further columns, by heading. Its `load()` gives the `Recording` and its labels.
 
-    A slice, such as `cases[:3]`, is a data set, and `a + b` joins two. A subject or recording of `b` whose name is
-    taken gets the set's name before its own. A set whose name is taken gets a number after it.
+    A part of it is a data set: `cases[["p01", "p07"]]` by subject, and `cases[[0, 6]]` or `cases[:3]` by place.
+    `a + b` joins two. A subject or recording of `b` whose name is taken gets the set's name before its own. A set
+    whose name is taken gets a number after it.
 
     Args:
         name: What reports call the set.
@@ -92,11 +93,39 @@ class DataSet(Sequence[Case]):
         return iter(self.cases)
 
     def __getitem__(self, which: Any) -> Any:
-        if not isinstance(which, slice):
+        if hasattr(which, "tolist"):  # an array, a tensor or a Series
+            which = which.tolist()
+        if isinstance(which, int):
             return self.cases[which]
         part = copy(self)
-        part.cases = self.cases[which]
+        if isinstance(which, slice):
+            part.cases = self.cases[which]
+        else:
+            part.cases = [
+                self.cases[place] for place in self._places([which] if isinstance(which, str) else which)
+            ]
         return part
+
+    def _places(self, wanted: Iterable[str | int]) -> list[int]:
+        """Each only once, so that no recording counts twice."""
+        wanted = list(wanted)
+        if len(wanted) == len(self) and all(isinstance(key, bool) for key in wanted):
+            return [place for place, is_wanted in enumerate(wanted) if is_wanted]
+        of_subject: dict[str, list[int]] = {}
+        for place, case in enumerate(self.cases):
+            of_subject.setdefault(case.subject, []).append(place)
+        places = []
+        for key in wanted:
+            if isinstance(key, str):
+                if key not in of_subject:
+                    raise InputError(
+                        f"{self.name} has no subject {key!r}. Choose from: {some_of(of_subject)}."
+                    )
+                places += of_subject[key]
+            else:
+                require_integer("A place in the data set", key, -len(self), len(self) - 1)
+                places.append(key % len(self))
+        return list(dict.fromkeys(places))
 
     def __add__(self, other: "DataSet") -> "DataSet":
         if not isinstance(other, DataSet):

@@ -14,14 +14,15 @@ from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.errors import InputError
 from doa_torch.evaluation.curves import Curves
 from doa_torch.evaluation.headlines import HEADLINES, is_error, of_patients
+from doa_torch.evaluation.held_out import HeldOut
 from doa_torch.evaluation.own_metrics import metrics_of_part
-from doa_torch.evaluation.scoring import SCORE_COLUMNS, ranking_of, scores_of
+from doa_torch.evaluation.scoring import SCORE_COLUMNS, ranking_of, scores_alarms, scores_of
 from doa_torch.evaluation.single_measures import single_measures
-from doa_torch.monitor.model import Model
+from doa_torch.models.model import Model
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.protocols import CrossGroup
 from doa_torch.targets.base import Target
-from doa_torch.targets.outputs import Kind, Output
+from doa_torch.targets.outputs import Output
 from doa_torch.targets.rows import Rows
 
 _ON_STRANGERS = ("cross_subject", "cross_group")
@@ -94,7 +95,7 @@ class Assessment:
         return next((metric for metric in choices if metric in scored), choices[0])
 
     @property
-    def merit(self) -> float:
+    def ranking_score(self) -> float:
         """The first headline score, negated if it is an error."""
         overall = self.scores[self.scores.subject == ""].set_index("metric").value
         value = float(overall.get(self.headline, np.nan))
@@ -126,13 +127,14 @@ class Assessment:
 
 def assessments_of(
     windows: LabelledWindows,
-    model: Model,
-    held_out: tuple[dict[str, pd.DataFrame], pd.DataFrame],
+    fitted: Output,
+    pipeline: Pipeline,
+    held_out: HeldOut,
     metrics: Mapping[str, Metric],
     grouping: CrossGroup | None = None,
     **shared: Any,
 ) -> list[Assessment]:
-    """One for each target that has predictions. `model` is one that made them, and `shared` has more fields."""
+    """One for each target that has predictions. `fitted` and `pipeline` are one fold's; `shared` has more fields."""
     predictions, alarms = held_out
     if not predictions:
         raise InputError(
@@ -142,19 +144,19 @@ def assessments_of(
     for name, part in windows.parts.items():
         if name not in predictions:
             continue
-        output = model.output.parts.get(name, part.output)
+        output = fitted.parts.get(name, part.output)
         assessment = Assessment(
             part.cohort,
             part.target,
             output,
             part.rows,
             predictions=predictions[name],
-            alarms=alarms if output.kind is Kind.depth_index else pd.DataFrame(),
-            metrics=metrics_of_part(metrics, model.output, name),
+            alarms=alarms if scores_alarms(output) else pd.DataFrame(),
+            metrics=metrics_of_part(metrics, fitted, name),
             measures=single_measures(part) if ranking_of(output.kind) else pd.DataFrame(),
             groups=grouping.groups(part.as_frame()) if grouping else None,
             windows=part,
-            pipeline=model.pipeline,
+            pipeline=pipeline,
             **shared,
         )
         assessments.append(assessment)

@@ -15,8 +15,8 @@ from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.table import Table
 from doa_torch.errors import notify
 from doa_torch.evaluation.alarms import alarms_against
-from doa_torch.monitor.follower import Follower
-from doa_torch.monitor.model import Model
+from doa_torch.models.follower import Follower
+from doa_torch.models.model import Model
 from doa_torch.pipeline.quality import QUALITY_WORDS
 from doa_torch.pipeline.stream import Inputs
 from doa_torch.targets.outputs import Consciousness
@@ -27,6 +27,7 @@ _SHOWN = ("p_conscious", "quality", "alarm", "technical_alarm")
 PROBABILITY = "probability_{}"  # of the class with this place
 
 Columns = dict[str, np.ndarray]
+HeldOut = tuple[dict[str, pd.DataFrame], pd.DataFrame]  # each target's predictions, and the alarms' counts
 
 
 def _chunks(places: np.ndarray, table: Table) -> list[np.ndarray]:
@@ -96,7 +97,7 @@ def _along_recordings(
         yield {name: values[rows.window[tested]] for name, values in columns.items()} | {"row": tested}
 
 
-def _testable_parts(fold: Fold) -> Iterator[tuple[str, Fold]]:
+def testable_parts(fold: Fold) -> Iterator[tuple[str, Fold]]:
     for name in fold.windows.parts:
         part = fold.part(name)
         if len(part.test) and (len(part.train) or fold.windows.pretrained):
@@ -112,17 +113,12 @@ def _as_table(parts: Iterable[Columns]) -> pd.DataFrame:
     return predictions
 
 
-def predict_held_out(
-    folds: Iterable[tuple[Fold, Callable[[], Model]]], cluster: Cluster
-) -> tuple[dict[str, pd.DataFrame], pd.DataFrame]:
-    """Each target's predictions, with their `split` and `row`, and the alarms' counts. The processes share the work.
-
-    Each fold comes with the function that makes its model.
-    """
-    parts: list[tuple[str, Columns]] = []
+def predict_held_out(folds: Iterable[tuple[Fold, Callable[[], Model]]], cluster: Cluster) -> HeldOut:
+    """Each fold comes with the function that makes its model. The processes share the work."""
+    parts: list[tuple[str, int, Columns]] = []
     alarms: list[dict[str, Any]] = []
     for number, (whole, new_model) in enumerate(folds):
-        for name, fold in _testable_parts(whole):
+        for name, fold in testable_parts(whole):
             if fold.windows.output.continuous:
                 mine = slice((cluster.rank + number) % cluster.size, None, cluster.size)
                 found = list(_along_recordings(new_model(), fold, mine, alarms))
@@ -130,9 +126,18 @@ def predict_held_out(
                 found = [_row_by_row(new_model(), fold)]
             else:
                 continue
-            parts += [(name, {"split": np.full(len(part["row"]), number, np.int32)} | part) for part in found]
+            parts += [(name, number, part) for part in found]
+    return gathered(parts, alarms, cluster)
+
+
+def gathered(
+    parts: list[tuple[str, int, Columns]], alarms: list[dict[str, Any]], cluster: Cluster
+) -> HeldOut:
+    """From every process's parts, each with its target's name and its fold's number."""
     all_parts, all_alarms = map(chain.from_iterable, zip(*cluster.gather((parts, alarms))))
     by_target: dict[str, list[Columns]] = {}
-    for name, columns in all_parts:
-        by_target.setdefault(name, []).append(columns)
+    for name, number, columns in all_parts:
+        by_target.setdefault(name, []).append(
+            {"split": np.full(len(columns["row"]), number, np.int32)} | columns
+        )
     return {name: _as_table(found) for name, found in by_target.items()}, pd.DataFrame(list(all_alarms))

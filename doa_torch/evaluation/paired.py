@@ -104,7 +104,7 @@ def _pairings(first: Tables, other: Tables, kind: str) -> Iterator[dict[str, Any
     can_rescore = any(map(len, scored))
     if not can_rescore:  # the index was scored on states alone, which its table does not hold
         scored = [tables.predictions.assign(target="") for tables in (first, other)]
-    elif kind == Kind.depth_index and all(map(len, scored)):
+    elif kind == Kind.monitored and all(map(len, scored)):
         scored[1] = _on_the_same_clock(*scored)
     rows = [pd.MultiIndex.from_frame(table[_ROW]) for table in scored]
     common = rows[0].unique().intersection(rows[1].unique())

@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from doa_torch.evaluation.assessment import Assessment
-from doa_torch.targets.outputs import Classes, Kind, Output
+from doa_torch.targets.outputs import Classes, Output
 
 _ROWS_AT_ONCE = 200_000
 
 
-def _written(values: np.ndarray, output: Output, index_digits: int) -> np.ndarray:
+def _written(values: np.ndarray, output: Output, n_decimals: int) -> np.ndarray:
     if isinstance(output, Classes):
         nearest = np.abs(np.subtract.outer(values, output.codes)).argmin(1)
         return np.array([*output.classes, None], object)[np.where(np.isnan(values), -1, nearest)]
-    if output.kind is Kind.depth_index:
-        return values.astype(float).round(index_digits)
+    if output.has_fixed_scale:
+        return values.astype(float).round(n_decimals)
     return values.astype(np.float32)  # a user's value has a unit of any size, so it keeps all its digits
 
 

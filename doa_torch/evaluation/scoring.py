@@ -32,6 +32,7 @@ class _Rules(NamedTuple):
     pk: str | None = None  # what its Pk is called, if its labels have an order
     ranked: str = "prediction"  # the column that Pk ranks by
     state: str | None = None  # the label that p_conscious is judged by
+    has_alarms: bool = False
 
 
 _RULES = {
@@ -40,13 +41,17 @@ _RULES = {
     Kind.ordinal: _Rules(ordinal_scores, "pk"),
     Kind.value: _Rules(value_scores, "pk"),
     Kind.indicator: _Rules(indicator_scores, "pk"),
-    Kind.depth_index: _Rules(index_scores, "pk", state="conscious"),
+    Kind.monitored: _Rules(index_scores, "pk", state="conscious", has_alarms=True),
 }
 
 
 def ranking_of(kind: str) -> str | None:
     """The name of the score that is Pk for this kind of output, if its labels have an order."""
     return _RULES[Kind(kind)].pk
+
+
+def scores_alarms(output: Output) -> bool:
+    return _RULES[output.kind].has_alarms
 
 
 @contextmanager

@@ -24,7 +24,12 @@ CONFIG_KEYS = ("robust",)
 def configured(target: Target, config: dict[str, Any]) -> Target:
     """The index with what a config says of it. Any other target stays as it is."""
     require_choice("robust", config["robust"], (True, False))
-    require_integer("alarm.blocks", config["alarm"]["blocks"], 0)
+    if config["alarm"]["blocks"] is not None:
+        require_integer("alarm.blocks", config["alarm"]["blocks"], 0)
+    elif config["robust"]:
+        raise InputError(
+            "robust=true needs the model for p_conscious. Give alarm.blocks a number, or set robust=false."
+        )
     if not isinstance(target, Bis):
         return target
     return replace(target, alarm_blocks=config["alarm"]["blocks"], robust=config["robust"])

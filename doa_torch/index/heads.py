@@ -12,8 +12,8 @@ from doa_torch.index.copies import ANAESTHESIA, DECOYS, WAKING
 from doa_torch.targets.heads import Examples, Head
 from doa_torch.targets.rows import Rows
 
-# What the BIS head is told of someone whose state is stated, and who has no BIS. No monitor shows these values, so
-# the loss knows them, and takes them as bounds.
+# The censored labels of someone whose state is stated, and who has no BIS. No monitor shows these values, so
+# `Index.censored` knows them for bounds.
 AT_LEAST = 85.25
 AT_MOST = 55.25
 _SHARE = 0.35  # of the other examples: for volunteers

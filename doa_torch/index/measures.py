@@ -6,7 +6,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from doa_torch.index.output import Index
 from doa_torch.index.readout import RATIO_S, suppressed_shares
 from doa_torch.index.recent import Recent
 from doa_torch.index.screen import INDEX_FILTER, SpellScreen, measures
@@ -15,16 +14,10 @@ from doa_torch.pipeline.montage import Montage
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.pipeline.recipe import Recipe
 from doa_torch.pipeline.stream import Stream
-from doa_torch.targets.outputs import Output
 
 # The index's own front end, so that the columns mean the same for every model.
 _FAULTS = ["settling", "noisy", "amplitude", "clipped", "flat"]
 _RECIPE = Recipe(125, 2, 1, {}, filter=INDEX_FILTER, reject=_FAULTS, stages=[SpellScreen()])
-
-
-def gives_measures(output: Output) -> bool:
-    """An index of an earlier release keeps its own suppression ratio, which its readings rest on."""
-    return isinstance(output, Index) and (output.robust or output.is_of_earlier_release)
 
 
 class Measures:

@@ -47,7 +47,7 @@ class Index(Value):
         is_of_earlier_release: Whether it keeps the rules in `stored`.
     """
 
-    kind: ClassVar[Kind] = Kind.depth_index
+    kind: ClassVar[Kind] = Kind.monitored
     continuous: ClassVar[bool] = True
     centre: float = 50.0
     scale: float = 20.0
@@ -76,6 +76,27 @@ class Index(Value):
     def limits(self) -> tuple[float, float]:
         return 0, 100
 
+    @property
+    def target_range(self) -> tuple[float, float]:
+        return 40, 60
+
+    @property
+    def reference(self) -> str:
+        return "BIS"
+
+    @property
+    def has_fixed_scale(self) -> bool:
+        return True
+
+    @property
+    def gives_measures(self) -> bool:
+        """An index of an earlier release keeps its own suppression ratio, which its readings rest on."""
+        return self.robust or self.is_of_earlier_release
+
+    @property
+    def needs_forehead(self) -> bool:
+        return True
+
     def fitted(self, labels: np.ndarray) -> Self:
         """Our own design was tuned on the fixed scale. A lone module gets its labels' scale, as for any value."""
         return super().fitted(labels) if self.alarm_blocks is None else self
@@ -85,15 +106,15 @@ class Index(Value):
             return GuardedReadout
         return RobustReadout if self.is_of_earlier_release else IndexReadout
 
-    def losses(self, outputs: Tensor, target: Tensor, is_svm: bool) -> Tensor:
-        """A bound costs nothing once it is kept."""
-        if self.robust:
-            at_least, at_most = ((bound - self.centre) / self.scale for bound in (AT_LEAST, AT_MOST))
-            found = outputs[:, 0].detach()
-            is_kept = ((target - at_least).abs() < 1e-5) & (found > target)
-            is_kept |= ((target - at_most).abs() < 1e-5) & (found < target)
-            target = found.where(is_kept, target)
-        return super().losses(outputs, target, is_svm)
+    def censored(self, outputs: Tensor, target: Tensor) -> Tensor:
+        """Censored regression: an output that keeps its bound becomes its own label, and so costs nothing."""
+        if not self.robust:
+            return target
+        at_least, at_most = ((bound - self.centre) / self.scale for bound in (AT_LEAST, AT_MOST))
+        found = outputs[:, 0].detach()
+        is_kept = ((target - at_least).abs() < 1e-5) & (found > target)
+        is_kept |= ((target - at_most).abs() < 1e-5) & (found < target)
+        return found.where(is_kept, target)
 
     def _quick_shape(self, pipeline: Pipeline) -> tuple[int, ...]:
         *leading, width = pipeline.input_shape

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -28,6 +28,7 @@ class Bis(Target):
     Any index that is trained already is scored on those too: `for_output` sets `takes_states`.
     """
 
+    derived_from: ClassVar[tuple[str, ...]] = ("bis", "class")
     alarm_blocks: int | None = None
     robust: bool = False
     takes_states: bool = False

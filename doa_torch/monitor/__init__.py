@@ -1,1 +1,1 @@
-"""A trained model on a recording or a live stream."""
+"""A model on a live stream."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from doa_torch.monitor.readings import Reading, cells_of, columns_of, csv_line
+from doa_torch.models.readings import Reading, cells_of, columns_of, csv_line
 from doa_torch.storage import cannot_write
 from doa_torch.targets.outputs import Output
 

@@ -11,9 +11,9 @@ from doa_torch.errors import InputError, require_positive
 from doa_torch.io import limits
 from doa_torch.io.naming import reworded
 from doa_torch.io.recording import Recording
-from doa_torch.monitor.model import Model, load_model
-from doa_torch.monitor.readings import Reading, reading_of
-from doa_torch.monitor.watch import Watch, alarm_of, bads_for, name_channels
+from doa_torch.models.model import Model, load_model
+from doa_torch.models.readings import Reading, reading_of
+from doa_torch.models.watch import Watch, alarm_of, bads_for, name_channels
 
 
 class Monitor:

@@ -21,10 +21,12 @@ def is_stackable(*members: nn.Module) -> bool:
     if any(type(member) not in (MLP, LinearSVM) for member in members):
         return False
     forms = {
-        (member.extra_repr(), *(parameter.requires_grad for parameter in member.parameters()))
+        (member.extra_repr(), *((name, value.requires_grad) for name, value in member.named_parameters()))
         for member in members
     }
-    return len(forms) == 1
+    # A layer that is pruned or normalised has parameters of other names.
+    is_plain = all(name.endswith(("weight", "bias")) for name, _ in members[0].named_parameters())
+    return len(forms) == 1 and is_plain
 
 
 def stacked_state(members: Iterable[nn.Module]) -> State:

@@ -103,6 +103,8 @@ def changes_in(name: str, cell: str, labels: Labels) -> Changes:
     changes: Changes = []
     if cell:
         changes.append((0.0, cell))
+    if name.casefold() == "bis" and labels.bis:  # it is read as a track, wherever it comes from
+        return changes + list(zip(labels.bis.time_s.tolist(), labels.bis.values.tolist()))
     for row, next_s in zip(cells, [*(row.onset_s for row in cells[1:]), np.inf]):
         changes.append((row.onset_s, row.text))
         if row.duration_s > 0 and (end_s := row.onset_s + row.duration_s + 1 / _TICKS_PER_S) < next_s:

@@ -9,10 +9,12 @@ from typing import Any, Self
 
 import torch
 from torch.nn import Module
+from torch.nn.utils.parametrize import type_before_parametrizations
 
 from doa_torch import nn
 from doa_torch.errors import InputError
 from doa_torch.pipeline.function import Function
+from doa_torch.pipeline.norms import norms_of, with_norms
 from doa_torch.storage import is_plain
 
 Spec = dict[str, Any]
@@ -20,11 +22,23 @@ Trusted = Mapping[str, Callable[..., Any]]  # the user's own classes, by the nam
 
 # A Spec's keys that are no arguments. "_exact_" says that the rest keep their defaults, and "_function_" that the
 # target is applied to the windows, not built.
-_MARKS = ("_target_", "learn", "_exact_", "_function_", "_children_")
+_MARKS = ("_target_", "learn", "_exact_", "_function_", "_children_", "_norms_")
+# torch's own layers run nothing but themselves, so they need no trust.
+_TORCH_LAYERS = {
+    f"{home}.{name}": layer
+    for name in torch.nn.modules.__all__
+    for layer in [getattr(torch.nn.modules, name)]
+    for home in ("torch.nn", layer.__module__)
+}
 
 
 def is_ours(target: str) -> bool:
     return target.removeprefix("doa_torch.nn.") in nn.__all__ and target.startswith("doa_torch.nn.")
+
+
+def built_in(target: str) -> Any:
+    """The class, if it is one of our layers or of torch's. Otherwise None."""
+    return getattr(nn, target.rpartition(".")[2]) if is_ours(target) else _TORCH_LAYERS.get(target)
 
 
 def name_of(code: Any) -> str:
@@ -42,9 +56,6 @@ def trusting(classes: Iterable[Any]) -> Trusted:
         parts = cls.__module__.split(".")
         homes = ["__main__", *(".".join(parts[:end]) for end in range(1, len(parts) + 1))]
         trusted |= {f"{home}.{getattr(cls, '__qualname__', type(cls).__name__)}": cls for home in homes}
-    if torch.nn.Sequential in trusted.values():  # it is nothing without torch's own layers
-        layers = (getattr(torch.nn.modules, name) for name in torch.nn.modules.__all__)
-        trusted |= {name_of(layer): layer for layer in layers}
     return trusted
 
 
@@ -69,7 +80,10 @@ def spec_of(module: Module, arguments: Mapping[str, Any] | None = None, introspe
     """
     if isinstance(module, Function):
         return {"_target_": name_of(module.function), "_function_": True, **module.keywords}
-    spec: Spec = {"_target_": name_of(type(module)), "_exact_": True}
+    cls = type_before_parametrizations(module)
+    spec: Spec = {"_target_": name_of(cls), "_exact_": True}
+    if norms := norms_of(module):
+        spec["_norms_"] = norms
     if type(module) is torch.nn.Sequential:
         # named_children would list a layer that is used twice only once.
         layers = module.named_modules(remove_duplicate=False)
@@ -81,7 +95,7 @@ def spec_of(module: Module, arguments: Mapping[str, Any] | None = None, introspe
         spec["encoder"] = spec_of(module.encoder, arguments, introspect=True)
         arguments = None
     if introspect or spec["_target_"].startswith(("doa_torch.nn.", "torch.nn.")):
-        for name, parameter in inspect.signature(type(module)).parameters.items():
+        for name, parameter in inspect.signature(cls).parameters.items():
             value = getattr(module, name, parameter)
             # torch keeps the tensor under that name.
             if name == "bias" and isinstance(parameter.default, bool):
@@ -104,9 +118,9 @@ def require_trusted(name: str, trusted: Trusted) -> None:
 def build(spec: Spec, trusted: Trusted, **offered: Any) -> Module:
     """Build a module, with those of `offered` that it takes."""
     target = str(spec.get("_target_"))
-    if not is_ours(target):
+    if not built_in(target):
         require_trusted(target, trusted)
-    factory = trusted.get(target) or getattr(nn, target.rpartition(".")[2])
+    factory = trusted.get(target) or built_in(target)
     stored = {name: value for name, value in spec.items() if name not in _MARKS}
     if spec.get("_function_"):
         return Function(factory, stored)
@@ -129,7 +143,7 @@ def build(spec: Spec, trusted: Trusted, **offered: Any) -> Module:
         signature.bind(**arguments)
     except TypeError as error:
         raise InputError(f"{target}: {error}. It takes {', '.join(signature.parameters)}.") from error
-    return factory(**arguments)
+    return with_norms(factory(**arguments), spec.get("_norms_", []))
 
 
 @dataclass(frozen=True)
@@ -142,6 +156,10 @@ class Blueprint:
     spec: Spec
     trusted: Trusted
     encoder_weights: Mapping[str, torch.Tensor] | None = None
+
+    @property
+    def can_be_stored(self) -> bool:
+        return is_plain(self.spec) and not self.spec["_target_"].endswith("<lambda>")
 
     def built(self, **offered: Any) -> Module:
         # A module among the arguments would be shared by all members, and carry one fold's training into the next.

@@ -72,7 +72,7 @@ def _draw_predictions(axis: Axes, assessment: Assessment, case: int) -> None:
         style = "-"
         label = output.label_name
     labels = rows.target
-    if output.kind is Kind.depth_index and np.isnan(labels).all():
+    if np.isnan(labels).all() and np.isfinite(rows.conscious).any():
         label = "state (high: conscious)"
         labels = 2 + 96 * rows.conscious
     of_labels = axis

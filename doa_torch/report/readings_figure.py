@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 
 from doa_torch.io.labels import trusted_bis
 from doa_torch.io.recording import Recording
-from doa_torch.monitor.readings import spells
+from doa_torch.models.readings import spells
 from doa_torch.monitor.traces import DECIBELS, SPECTRUM_S, TOP_HZ, density_db
 from doa_torch.report.drawing import COLOURS, GREY, grid, legend_above, literal, scale_for
-from doa_torch.targets.outputs import Kind, Output
+from doa_torch.targets.outputs import Output
 
 _MAX_COLUMNS = 1200
 _MAX_NAMED = 12
@@ -37,16 +37,16 @@ def _spans(table: pd.DataFrame, rows: pd.Series) -> list[tuple[float, float]]:
 
 def _draw_readings(axis: Axes, recording: Recording, table: pd.DataFrame, output: Output) -> None:
     values = table[output.drawn]
-    if output.kind is Kind.depth_index:
-        axis.axhspan(40, 60, color=COLOURS[2], alpha=0.13, linewidth=0, label="40-60")
-        if bis := trusted_bis(recording.tracks):
-            axis.plot(bis.time_s / 60, bis.values, color="#999999", linewidth=2, label="BIS")
+    if band := output.target_range:
+        axis.axhspan(*band, color=COLOURS[2], alpha=0.13, linewidth=0, label="{:g}-{:g}".format(*band))
+    if output.reference and (bis := trusted_bis(recording.tracks)):
+        axis.plot(bis.time_s / 60, bis.values, color="#999999", linewidth=2, label=output.reference)
     style = ".-" if len(table) < 300 else "-"
     if values.dtype.kind != "f":  # classes that are words
         codes = dict(zip(getattr(output, "classes", ()), getattr(output, "codes", ())))
         values = values.map(codes)
     axis.plot(table.time_s / 60, values, style, linewidth=1.1, markersize=3, label=literal(output.drawn))
-    if output.kind is Kind.depth_index:
+    if output.limits == (0, 100):  # per cent fit on the same axis
         axis.plot(
             table.time_s / 60,
             100 * table.p_conscious,

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from doa_torch.errors import notices_to
 from doa_torch.io.labels import Vocabulary, collect_labels
 from doa_torch.io.recording import Recording
-from doa_torch.monitor.model import Model
+from doa_torch.models.model import Model
+from doa_torch.models.readings import spells, states_of, summary
 from doa_torch.monitor.monitor import monitor_of
-from doa_torch.monitor.readings import spells, states_of, summary
 from doa_torch.monitor.traces import TRACE_S, TRACE_UV, trace_of
 from doa_torch.report.drawing import panels
 from doa_torch.report.page import write_page
@@ -20,7 +20,6 @@ from doa_torch.report.readings_figure import readings_figure
 from doa_torch.report.section import Section
 from doa_torch.targets.base import LabelSettings
 from doa_torch.targets.marker import markers_of
-from doa_torch.targets.outputs import Kind
 
 _MAX_ALARMS = 60  # of each kind, whose EEG is drawn
 _LEGEND = (
@@ -95,8 +94,8 @@ def write_recording_page(path: Path, recording: Recording, table: pd.DataFrame, 
     facts = [
         f"{recording.duration_s / 60:.1f} minutes at {recording.sfreq:g} Hz, from {', '.join(channels)}."
     ]
-    if model.output.kind is Kind.depth_index:
-        facts.append("The index learnt from BIS, and inherits its faults.")
+    if reference := model.output.lead.reference:
+        facts.append(f"The {model.output.lead.column} learnt from {reference}, and inherits its faults.")
     if markers and not labels.markers and not labels.intervals:
         facts.append("The markers are derived from BIS.")
     if model.simulated:
@@ -105,7 +104,7 @@ def write_recording_page(path: Path, recording: Recording, table: pd.DataFrame, 
     sections = [
         Section(
             "Over time",
-            _LEGEND if model.output.kind is Kind.depth_index else "",
+            _LEGEND if model.output.lead.target_range else "",
             figures={"readings": readings_figure(recording, channel, table, model.output.lead, marks)},
         ),
         Section("Summary", code="\n".join(summary(table, model.output))),

@@ -2,21 +2,26 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from lightning import LightningModule
+from lightning.pytorch.loggers import Logger
 from torchmetrics import Metric
 
 from doa_torch.datamodules.eeg import EEGDataModule
 from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.labelled import LabelledWindows
-from doa_torch.datamodules.splits import Split, splits_of, validation_splits
-from doa_torch.errors import InputError, notify
+from doa_torch.datamodules.splits import Split, validation_splits
+from doa_torch.ensembles.fitted import FittedEnsemble
+from doa_torch.errors import InputError, each_notice_once, notify
 from doa_torch.evaluation.assessment import Assessment, assessments_of
 from doa_torch.evaluation.curves import Curves, mean_curves
-from doa_torch.evaluation.held_out import predict_held_out
+from doa_torch.evaluation.held_out import Columns, HeldOut, gathered, predict_held_out
 from doa_torch.evaluation.own_metrics import Metrics, named_metrics
-from doa_torch.monitor.model import Model
+from doa_torch.evaluation.predict_step import predicted_columns
+from doa_torch.models.model import Model
+from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.protocols import CrossGroup, Protocol
 from doa_torch.runs.describing import (
     LeftOut,
@@ -30,11 +35,13 @@ from doa_torch.runs.describing import (
 from doa_torch.runs.processes import checked, launch_cluster, plain_group_errors
 from doa_torch.runs.results import Results
 from doa_torch.targets.heads import MAIN
+from doa_torch.targets.outputs import Output
 from doa_torch.targets.several import Unlabelled
-from doa_torch.tasks.candidates import Candidates
-from doa_torch.tasks.fitting import fit_folds
 from doa_torch.tasks.task import Task
-from doa_torch.tasks.trainers import Trainers, quiet_lightning
+from doa_torch.training.fitting import fit_folds, fit_one
+from doa_torch.training.plain import fit_copy, predict_test_rows
+from doa_torch.training.quiet import quiet_lightning
+from doa_torch.training.trainers import Trainers, collecting_cycles
 
 
 def why_unlearnable(windows: LabelledWindows) -> str | None:
@@ -52,40 +59,97 @@ def why_unlearnable(windows: LabelledWindows) -> str | None:
     return None
 
 
-def trainers_for(task: Task, data: EEGDataModule, trainer: Mapping[str, Any]) -> Trainers:
+def trainers_for(data: EEGDataModule, trainer: Mapping[str, Any]) -> Trainers:
     """Start any processes that `trainer` asks for. They share the work on the features too."""
+    if not isinstance(trainer, Mapping):
+        raise InputError(
+            f"trainer must be a dict of a Trainer's arguments, as each fold needs one; got {type(trainer).__name__}."
+        )
     arguments = checked(dict(trainer))
     cluster = launch_cluster(arguments)
     store = data.preparation.store
     if not store.has_tables:
         store.cluster = replace(cluster, workers=store.cluster.workers)
-    return Trainers(task, data, arguments, cluster)
+    return Trainers(arguments, cluster)
 
 
-def fit_one(
-    trainers: Trainers, train: np.ndarray, name: str, windows: LabelledWindows | None = None
-) -> Candidates:
-    """On all of these rows, unless something needs validation subjects. `windows` may replace the data module's."""
-    preparation = trainers.data.preparation
-    folds = preparation.folds([(train, np.arange(0))], name, trainers.needs_validation, windows)
-    (candidates,), _ = next(fit_folds(trainers, folds, name))
-    return candidates
+class _Outcome(NamedTuple):
+    """Of one protocol's folds. `output` and `pipeline` are those of the last, and `method` says what was trained."""
+
+    held_out: HeldOut
+    output: Output
+    pipeline: Pipeline
+    method: str
+    curves: list[Curves]
+    models: list[Model]
 
 
-def _never_tested(
-    windows: LabelledWindows, protocol: Protocol, splits: list[Split], left_out: LeftOut
+def _of_task(
+    task: Task, data: EEGDataModule, trainers: Trainers, folds: Iterator[Fold], name: str, keep_models: bool
+) -> _Outcome:
+    """Each fold is scored through its `Model`, as `evaluate` would score that."""
+    curves: list[Curves] = []
+    models: list[Model] = []
+    latest: list[FittedEnsemble] = []
+
+    def trained() -> Iterator[tuple[Fold, Callable[[], Model]]]:
+        for ensembles, their_curves in fit_folds(task, data, trainers, folds, name):
+            curves.extend(their_curves)
+            latest[:] = ensembles[-1:]
+            for ensemble in ensembles:
+                if keep_models:
+                    models.append(ensemble.own_model())
+                yield ensemble.fold, ensemble.model
+
+    held_out = predict_held_out(trained(), trainers.cluster)
+    (last,) = latest
+    model = last.model()
+    return _Outcome(
+        held_out, model.output, model.pipeline, method_of(model, len(last.members[MAIN])), curves, models
+    )
+
+
+def _of_module(
+    module: LightningModule, data: EEGDataModule, trainers: Trainers, folds: Iterator[Fold], name: str
+) -> _Outcome:
+    """Each fold is scored by what `predict_step` gives."""
+    cluster = trainers.cluster
+    parts: list[tuple[str, int, Columns]] = []
+    curves = []
+
+    @collecting_cycles()
+    def fit_and_predict(number: int, fold: Fold) -> None:
+        fitted, its_curves, followers = fit_copy(module, data, fold, trainers, f"{name}-{number}")
+        curves.append(its_curves)
+        has_clean_rows = fold.windows.rows.learnable[fold.test].any()
+        if has_clean_rows and number % cluster.size == cluster.rank:
+            batches = predict_test_rows(fitted, data, fold, trainers, f"{name}-{number}", followers)
+            parts.extend((target, number, columns) for target, columns in predicted_columns(fold, batches))
+
+    for number, fold in enumerate(folds):
+        fit_and_predict(number, fold)
+    held_out = gathered(parts, [], cluster)
+    return _Outcome(held_out, fold.windows.output, fold.table.pipeline, type(module).__name__, curves, [])
+
+
+def _note_never_tested(
+    data: EEGDataModule, protocol: Protocol, splits: list[Split], left_out: LeftOut
 ) -> None:
     if len(splits) == 1:  # one fold is meant to test only some
         return
-    tested = np.unique(np.concatenate([np.unique(windows.rows.subject[test]) for _, test in splits]))
-    for subject in np.setdiff1d(windows.rows.subject, tested):
+    windows = data.preparation.windows
+    subject = windows.rows.subject
+    tested = np.unique(np.concatenate([np.unique(subject[test]) for _, test in splits]))
+    for number in np.setdiff1d(subject[data.preparation.own_rows], tested):
         scope = f"{windows.target.name} under {protocol.name}"
         leave_out(
-            left_out, windows.cohort.subjects[subject], scope, "too few rows or classes to train and test"
+            left_out, windows.cohort.subjects[number], scope, "too few rows or classes to train and test"
         )
 
 
 def _assess(
+    task: LightningModule,
+    data: EEGDataModule,
     trainers: Trainers,
     protocol: Protocol,
     metrics: Mapping[str, Metric],
@@ -93,73 +157,122 @@ def _assess(
     keep_models: bool,
     left_out: LeftOut,
 ) -> list[Assessment]:
-    preparation = trainers.data.preparation
+    preparation = data.preparation
     windows = preparation.windows
-    splits = splits_of(windows, protocol, preparation.split_seed)
-    _never_tested(windows, protocol, splits, left_out)
+    splits = preparation.splits(protocol)
+    _note_never_tested(data, protocol, splits, left_out)
     protocol_name = protocol.name
     meaning = protocol.meaning
     if validate:
-        splits = validation_splits(windows, splits)
+        is_named = not isinstance(preparation.test, int | float) and not preparation.is_one_fold
+        splits = validation_splits(windows, splits, (preparation.test or []) if is_named else [])
         protocol_name += "_validation"
         meaning = "folds of the training patients; the test data is untouched"
     name = f"{windows.target.name}-{protocol_name}"
-    curves: list[Curves] = []
-    models: list[Model] = []
-    examples: list[Candidates] = []
-
-    def trained() -> Iterator[tuple[Fold, Callable[[], Model]]]:
-        for together, their_curves in fit_folds(trainers, preparation.folds(splits, name), name):
-            curves.extend(their_curves)
-            examples[:] = together[-1:]
-            for candidates in together:
-                if keep_models:
-                    models.append(candidates.own_model())
-                yield candidates.fold, candidates.model
-
-    held_out = predict_held_out(trained(), trainers.cluster)
-    (last,) = examples
-    model = last.model()
+    folds = preparation.folds(splits, name)
+    if isinstance(task, Task):
+        outcome = _of_task(task, data, trainers, folds, name, keep_models)
+    else:
+        outcome = _of_module(task, data, trainers, folds, name)
+    curves = [fit for fit in outcome.curves if len(fit.train)]
     return assessments_of(
         windows,
-        model,
-        held_out,
+        outcome.output,
+        outcome.pipeline,
+        outcome.held_out,
         metrics,
         grouping=protocol if isinstance(protocol, CrossGroup) else None,
         protocol=protocol_name,
         meaning=meaning,
-        method=method_of(model, len(last.members[MAIN])),
+        method=outcome.method,
         seed=preparation.split_seed,
-        models=models,
+        models=outcome.models,
         curves=mean_curves(curves) if curves else None,
     )
 
 
-def _settings(trainers: Trainers, protocols: Sequence[Protocol]) -> dict[str, Any]:
-    preparation = trainers.data.preparation
-    task = trainers.task
-    method = {field.name: getattr(task.fit_method, field.name) for field in fields(task.fit_method)}
-    source = method.pop("source")
-    method["module"] = getattr(source, "spec", None) or repr(source)[:300]
+def _settings(
+    task: LightningModule, data: EEGDataModule, trainers: Trainers, protocols: Sequence[Protocol]
+) -> dict[str, Any]:
+    preparation = data.preparation
+    of_task = dict(task.hparams)
+    if isinstance(task, Task):
+        of_task = {
+            field.name: getattr(task.ensemble_settings, field.name)
+            for field in fields(task.ensemble_settings)
+        }
+        source = of_task.pop("source")
+        of_task = {"lr": task.lr, **of_task, "module": getattr(source, "spec", None) or repr(source)[:300]}
     limits = {"max_steps": trainers.max_steps, "max_epochs": trainers.max_epochs}
     return settings_of(preparation.windows) | {
-        "task": plain_or_text({"class": type(task).__name__, "lr": task.lr, **method}),
+        "task": plain_or_text({"class": type(task).__name__, **of_task}),
         "protocol": {
             protocol.name: plain_or_text(getattr(protocol, "__dict__", {})) for protocol in protocols
         },
         "trainer": plain_or_text(
             {key: value for key, value in trainers.arguments.items() if key != "plugins"} | limits
         ),
-        **plain_or_text({"batch_size": trainers.batch_size, "val": preparation.val}),
+        **plain_or_text({"batch_size": data.batch_size, "val": preparation.val}),
         "seed": preparation.seed,
         "split_seed": preparation.split_seed,
     }
 
 
+def log_scores(logger: Logger, assessments: Sequence[Assessment]) -> None:
+    """The overall held-out scores, as test/METRIC/TARGET-PROTOCOL."""
+    for part in assessments:
+        overall = part.scores[part.scores.subject == ""]
+        logger.log_metrics(
+            {f"test/{row.metric}/{part.task}-{part.protocol}": row.value for row in overall.itertuples()},
+            step=0,
+        )
+
+
+def _require_usable(task: object, wants_models: bool) -> None:
+    name = type(task).__name__
+    if not isinstance(task, LightningModule):
+        raise InputError(
+            f"task must be a LightningModule, got {name}. Give a plain module to Classification or Regression."
+        )
+    if isinstance(task, Task):
+        own = [
+            hook
+            for hook in ("forward", "predict_step")
+            if getattr(type(task), hook) is not getattr(Task, hook)
+        ]
+        if own:
+            notify(
+                f"Each fold is scored through its Model, which holds the module alone, and not by {name}.{own[0]}."
+            )
+        return
+    if type(task).predict_step is LightningModule.predict_step:
+        raise InputError(
+            f"{name} has no predict_step, so it cannot be scored. Add one that gives a prediction for each row of "
+            "batch['x'], in the labels' own unit."
+        )
+    if task.global_step:
+        raise InputError(
+            f"This {name} has been fitted, so its folds could be tested on subjects that it has seen. Make a new one."
+        )
+    if wants_models:
+        raise InputError(
+            f"refit and keep_models give a Model, which must know how {name} scales its inputs and labels. Give its "
+            "network to Classification or Regression, or keep each fold's weights with a ModelCheckpoint."
+        )
+
+
+def _overlap_warnings(task: LightningModule, windows: LabelledWindows) -> list[str]:
+    if not (isinstance(task, Task) and (pretrained := task.ensemble_settings.pretrained)):
+        return []
+    digests = windows.cohort.digests(range(len(windows.cohort.cases)))
+    return list(filter(None, [pretrained.origin.overlap_warning(digests)]))
+
+
 @quiet_lightning()
+@each_notice_once()
 @plain_group_errors()
 def cross_validate(
-    task: Task,
+    task: LightningModule,
     data: EEGDataModule,
     protocol: Protocol | Sequence[Protocol],
     trainer: Mapping[str, Any] | None = None,
@@ -174,16 +287,19 @@ def cross_validate(
     This is what `doa-torch train` calls. Our SVMs and MLPs are trained for many folds at once.
 
     Args:
-        task: A `Classification`, `Regression` or `MultiTask` that is not fitted yet. It is left as it is.
-        data: The labelled windows. Its `test` is ignored, and its `val` is taken from each fold's training subjects.
+        task: A `Classification`, `Regression` or `MultiTask`, or any LightningModule whose `predict_step` gives
+            predictions in the labels' own unit, or logits. It must not be fitted yet, and is left as it is.
+        data: The labelled windows. Its `val` is taken from each fold's training subjects, and its `test` counts only
+            for `validate`. Of one of `data.folds(...)`, only the training subjects take part.
         protocol: One of `doa_torch.protocols`, one of your own, or a list of them.
         trainer: Arguments of Lightning's `Trainer`. Without `max_epochs` or `max_steps` there are ten epochs. Each
-            fold gets its own copies of the callbacks, and its own series in the logger.
+            fold gets its own copies of the callbacks, and its own series in the logger. It is scored with its best
+            weights if a `ModelCheckpoint` monitors a score, and else with its last.
         metrics: Further torchmetrics to score, beside the task's own.
         refit: Whether to fit one more copy on all subjects, for `results.model`.
         keep_models: Whether to keep each fold's model, for `results.models`.
         validate: Whether to score folds inside the training patients, and leave the test rows untouched. It is for
-            a search over settings, and needs a protocol with one fold.
+            a search over settings, and needs a protocol with one fold, or a `test` that names its subjects.
 
     Returns:
         The predictions, and their scores with intervals from resampling patients.
@@ -197,11 +313,7 @@ def cross_validate(
         >>> results.predictions["split"].nunique()
         3
     """
-    if not isinstance(task, Task):
-        raise InputError(
-            f"task must be a Classification or a Regression, or a subclass, got {type(task).__name__}. For another "
-            "LightningModule, train on each of data.folds(protocol), and give its predictions to score."
-        )
+    _require_usable(task, wants_models=refit or keep_models)
     if not isinstance(data, EEGDataModule):
         raise InputError(f"data must be an EEGDataModule, got {type(data).__name__}.")
     if isinstance(protocol, Sequence) and not isinstance(protocol, str):
@@ -210,32 +322,31 @@ def cross_validate(
         protocols = [protocol]
     if not protocols or len({getattr(each, "name", None) for each in protocols}) < len(protocols):
         raise InputError("protocol must be one protocol, or a list of some with different names.")
-    all_metrics = task.own_metrics | named_metrics(metrics)
-    trainers = trainers_for(task, data, trainer or {})
+    all_metrics = (task.own_metrics if isinstance(task, Task) else {}) | named_metrics(metrics)
+    trainers = trainers_for(data, trainer or {})
     windows = data.preparation.windows
     if reason := why_unlearnable(windows):
         raise InputError(
             f"There is nothing to train on: for {windows.target.name}, {reason}. Check the labels."
         )
     left_out = subjects_left_out(windows)
-    warnings = []
-    if pretrained := task.fit_method.pretrained:
-        digests = windows.cohort.digests(range(len(windows.cohort.cases)))
-        if warning := pretrained.origin.overlap_warning(digests):
-            warnings.append(warning)
-            notify(warning)
+    warnings = _overlap_warnings(task, windows)
+    for warning in warnings:
+        notify(warning)
     assessments = [
         part
         for each in protocols
-        for part in _assess(trainers, each, all_metrics, validate, keep_models, left_out)
+        for part in _assess(task, data, trainers, each, all_metrics, validate, keep_models, left_out)
     ]
-    results = Results(assessments, _settings(trainers, protocols), {}, left_out, warnings, keep_models)
-    if refit:
-        everything = np.arange(len(windows.rows))
-        final = fit_one(trainers, everything, f"{windows.target.name}-final")
+    results = Results(
+        assessments, _settings(task, data, trainers, protocols), {}, left_out, warnings, keep_models
+    )
+    if refit and isinstance(task, Task):
+        final = fit_one(task, data, trainers, data.preparation.own_rows, f"{windows.target.name}-final")
         results.refitted[windows.target.name] = final.own_model()
     if not trainers.cluster.rank:
         for logger in trainers.loggers:
             logger.log_hyperparams(results.settings)
+            log_scores(logger, assessments)
             logger.finalize("success")
     return results

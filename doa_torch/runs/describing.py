@@ -5,7 +5,7 @@ from typing import Any
 
 from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.errors import notify
-from doa_torch.monitor.model import Model
+from doa_torch.models.model import Model
 from doa_torch.pipeline.plain import as_plain
 from doa_torch.storage import is_plain
 

@@ -14,7 +14,7 @@ from typing import Any
 from doa_torch.errors import InputError, notify
 from doa_torch.io.file_list import PREFIX, matching
 from doa_torch.io.output_folder import OutputFolder, locked_folder
-from doa_torch.monitor.model_file import MODEL_FILE
+from doa_torch.models.model_file import MODEL_FILE
 from doa_torch.report.files import figure_files
 from doa_torch.runs.provenance import (
     PROVENANCE_FILE,

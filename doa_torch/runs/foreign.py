@@ -20,7 +20,7 @@ from doa_torch.protocols import External
 from doa_torch.runs.describing import LeftOut, leave_out
 from doa_torch.runs.results import Results
 from doa_torch.targets.base import Target
-from doa_torch.targets.outputs import Classes, Consciousness, Kind, Output
+from doa_torch.targets.outputs import Classes, Consciousness, Output
 from doa_torch.targets.rows import Rows
 
 _NEEDED = ("recording", "time_s", "prediction")
@@ -51,13 +51,12 @@ def _codes(column: pd.Series, output: Classes) -> pd.Series:
     return found
 
 
-def _require_index(values: pd.Series) -> None:
-    if len(faulty := values[~values.between(0, 100)]):
-        raise InputError(
-            f"An index runs from 0 to 100, and prediction holds {faulty.iloc[0]:g}. Give NaN for no reading."
-        )
-    if len(values) and values.max() <= 1:
-        notify("No prediction is over 1, and an index runs from 0 to 100. Check their scale.")
+def _require_within(values: pd.Series, name: str, low: float, high: float) -> None:
+    scale = f"{name} runs from {low:g} to {high:g}"
+    if len(faulty := values[~values.between(low, high)]):
+        raise InputError(f"The {scale}, and prediction holds {faulty.iloc[0]:g}. Give NaN for no reading.")
+    if len(values) and values.max() <= 1 < high:
+        notify(f"No prediction is over 1, and the {scale}. Check their scale.")
 
 
 def _checked(table: Any, cohort: Cohort, output: Output) -> pd.DataFrame:
@@ -93,8 +92,8 @@ def _checked(table: Any, cohort: Cohort, output: Output) -> pd.DataFrame:
         found["prediction"] = _codes(table.prediction, output)
     else:
         found["prediction"] = _numbers(table.prediction)
-    if output.kind is Kind.depth_index:
-        _require_index(found.prediction.dropna())
+    if output.has_fixed_scale and output.limits:
+        _require_within(found.prediction.dropna(), output.column, *output.limits)
     return found.astype({"case": int}).sort_values(["case", "time_s"])
 
 

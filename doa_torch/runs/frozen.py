@@ -1,7 +1,6 @@
 """Score a model that is already trained."""
 
 from collections.abc import Mapping, Sequence
-from copy import deepcopy
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +15,8 @@ from doa_torch.errors import InputError, notify
 from doa_torch.evaluation.assessment import assessments_of
 from doa_torch.evaluation.held_out import predict_held_out
 from doa_torch.evaluation.own_metrics import Metrics, named_metrics
-from doa_torch.monitor.model import Model
+from doa_torch.models.model import Model
+from doa_torch.nn.copying import clone
 from doa_torch.protocols import CrossGroup, External
 from doa_torch.runs.describing import method_of, settings_of, subjects_left_out, why_no_rows
 from doa_torch.runs.results import Results
@@ -118,14 +118,15 @@ def evaluate(
     if warning := model.origin.overlap_warning(digests):
         results.warnings.append(warning)
         notify(warning)
-    frozen = deepcopy(model).float().eval().to(of_target.table.device)
+    frozen = clone(model).float().eval().to(of_target.table.device)
     frozen.alarm = of_target.target.alarm
     for windows in filter(lambda windows: len(windows.rows), labelled):
         results.left_out += subjects_left_out(windows)
         fold = Fold(windows, np.arange(0), np.arange(0), np.arange(len(windows.rows)), preparation.seed)
         results.assessments += assessments_of(
             windows,
-            frozen,
+            frozen.output,
+            frozen.pipeline,
             predict_held_out([(fold, lambda: frozen)], windows.store.cluster),
             own_metrics if windows is of_target else {},
             _grouping(windows, by),

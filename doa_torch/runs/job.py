@@ -1,5 +1,6 @@
 """A run's config as plain values, checked, and the public objects that it describes."""
 
+import inspect
 import math
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field, fields, replace
@@ -20,8 +21,8 @@ from doa_torch.datamodules.named_targets import target_named
 from doa_torch.datasets import DataSet
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
 from doa_torch.index.config import CONFIG_KEYS, configured, require_plain
-from doa_torch.monitor.model import Model
-from doa_torch.pipeline.specs import Blueprint, Trusted, build, is_ours
+from doa_torch.models.model import Model
+from doa_torch.pipeline.specs import Blueprint, Trusted, build, is_ours, name_of
 from doa_torch.protocols import External, Protocol
 from doa_torch.report.section import Section
 from doa_torch.runs.folder import files_of_run
@@ -39,11 +40,12 @@ from doa_torch.tasks.losses import Loss
 from doa_torch.tasks.multi import MultiTask
 from doa_torch.tasks.regression import Regression
 from doa_torch.tasks.task import Task
+from doa_torch.training.trainers import validating_by_steps
 
 MODEL_KEYS = (
     *("member", "n_members", "keep", "draw", "per_class", "scaling"),
     *("steps", "batch_size", "lr", "weight_decay", "context", "raw"),
-    *("dense", "compile", "encoder_weights"),
+    *("dense", "compile", "encoder_weights", "task", "class_weight"),
 )
 _KEYS = {
     "": (
@@ -97,6 +99,7 @@ def _check_model(model: dict[str, Any]) -> None:
     require_choice("model.raw", model["raw"], (True, False))
     require_choice("model.draw", model["draw"], ("all", "balanced", "bootstrap"))
     require_choice("model.scaling", model["scaling"], ("each", "shared", "none"))
+    require_choice("model.class_weight", model["class_weight"], ("balanced", None))
     require_choice("model.compile", model["compile"], (True, False))
 
 
@@ -121,10 +124,11 @@ class Job:
 
     Attributes:
         training: A task's `optimizer`, `scheduler` and `loss`.
+        task_class: The subclass of a task that `model.task` names, with any arguments of its own.
         losses: Those of single targets, by name.
         pretrained: The models to start from, by target.
         code: A digest of each class or function of the user's own.
-        trainer: Lightning's arguments but for the limits, once the run has its folder.
+        trainer: Lightning's arguments. The run adds its folder, its logger and the callbacks.
         data: Each target's data module, for a study.
     """
 
@@ -134,6 +138,7 @@ class Job:
     dataset: Callable[[], DataSet]
     protocols: list[Protocol]
     training: dict[str, Any]
+    task_class: partial[Task] | None
     losses: dict[str, Loss]
     transforms: list[Callable[[Batch], Batch]]
     encoder_weights: dict[str, Tensor] | None
@@ -145,7 +150,7 @@ class Job:
     pretrained: dict[str, Model]
     code: dict[str, str]
     warnings: list[str]
-    trainer: dict[str, Any] = field(default_factory=dict)
+    trainer: dict[str, Any]
     data: dict[str, EEGDataModule] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -287,13 +292,30 @@ class Job:
             weights = {
                 name: given["weight"] for name, given in self.config["targets"].items() if "weight" in given
             }
-            return MultiTask(module, losses=losses, weights=weights, class_weight="balanced", **arguments)
+            arguments |= {"losses": losses, "weights": weights, "class_weight": model["class_weight"]}
+            return self._made(MultiTask, module, **arguments)
         arguments["loss"] = losses.get(output.name)
         if not data.classes:
-            return Regression(module, **arguments)
-        return Classification(
-            module, len(data.classes), per_class=model["per_class"], class_weight="balanced", **arguments
-        )
+            return self._made(Regression, module, **arguments)
+        arguments |= {"per_class": model["per_class"], "class_weight": model["class_weight"]}
+        return self._made(Classification, module, len(data.classes), **arguments)
+
+    def _made(self, base: type[Task], *args: Any, **kwargs: Any) -> Task:
+        """The task that suits the target, or the user's subclass of it."""
+        if not (chosen := self.task_class):
+            return base(*args, **kwargs)
+        name = name_of(chosen.func)
+        if not (isinstance(chosen.func, type) and issubclass(chosen.func, base)):
+            raise InputError(
+                f"model.task is {name}, and this target needs a subclass of doa_torch.{base.__name__}."
+            )
+        try:
+            inspect.signature(chosen).bind(*args, **kwargs)
+        except TypeError as error:
+            raise InputError(
+                f"model.task: {name} {error}. Let it take **kwargs, and pass them on to {base.__name__}."
+            ) from error
+        return chosen(*args, **kwargs)
 
     def trainer_arguments(self) -> dict[str, Any]:
         if self.trainer.get("max_epochs") is not None:
@@ -301,4 +323,8 @@ class Job:
         # model.steps counts batches, and Lightning counts the optimiser's steps.
         accumulated = self.trainer.get("accumulate_grad_batches", 1)
         require_integer("trainer.accumulate_grad_batches", accumulated, 1)
-        return {"max_steps": math.ceil(self.config["model"]["steps"] / accumulated)} | self.trainer
+        max_steps = self.trainer.get("max_steps") or math.ceil(self.config["model"]["steps"] / accumulated)
+        arguments = {"max_steps": max_steps} | self.trainer
+        if self.trainer.keys() & {"val_check_interval", "check_val_every_n_epoch"}:
+            return arguments
+        return arguments | validating_by_steps(max_steps, accumulated)

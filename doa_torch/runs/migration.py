@@ -4,7 +4,7 @@ import re
 import shlex
 from typing import Any
 
-from doa_torch.monitor.migration import OUTPUTS_OF_FORMAT_1
+from doa_torch.models.migration import OUTPUTS_OF_FORMAT_1
 
 _MOVED = {
     "doa_torch.data.sets.bids.bids": "doa_torch.datasets.BIDS",
@@ -38,6 +38,7 @@ _ADDED: dict[int, dict[str, Any]] = {
         "transforms": {},
         "model": {"dense": False, "compile": False, "encoder_weights": None},
     },
+    4: {"model": {"task": None, "class_weight": "balanced"}},
 }
 
 
@@ -68,7 +69,8 @@ def migrated(provenance: dict[str, Any], version: int) -> dict[str, Any]:
         if version < format_version:
             config = _with_added(config, added)
     changes = {"config": config, "keeps_defaults": True}
-    changes["overrides"] = [word for word in shlex.split(provenance["command"]) if "=" in word]
+    if version < 3:
+        changes["overrides"] = [word for word in shlex.split(provenance["command"]) if "=" in word]
     if version == 1:
         if config["model"].get("member", {}).get("_target_") == "doa_torch.nn.LinearSVM":
             config["optimizer"] = config["optimizer"] | {"betas": [0.7, 0.9]}

@@ -6,7 +6,7 @@ from typing import Any
 
 from doa_torch.errors import InputError
 from doa_torch.index.config import config_of as index_config_of
-from doa_torch.monitor.model import Model
+from doa_torch.models.model import Model
 from doa_torch.pipeline.plain import as_plain
 from doa_torch.storage import flattened
 from doa_torch.targets.alarm import AlarmSettings

@@ -11,16 +11,19 @@ from typing import Any
 
 import torch
 from lightning import Fabric
-from lightning.fabric.plugins.environments import LightningEnvironment, SLURMEnvironment
+from lightning.fabric.plugins.environments import ClusterEnvironment, LightningEnvironment, SLURMEnvironment
 from lightning.fabric.strategies import DDPStrategy
 from lightning.fabric.utilities.exceptions import MisconfigurationException
+from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from doa_torch.datamodules.cluster import Cluster
-from doa_torch.errors import InputError, notify, require_choice, require_integer, require_positive
+from doa_torch.errors import InputError, notify, require_integer, require_positive
 from doa_torch.runs.slurm import require_all_gpus_visible, require_one_task_per_device, srun_tasks
 from doa_torch.setting_limits import MAX_WORKERS
+from doa_torch.storage import as_list
+from doa_torch.training.strategies import is_ddp, require_strategy, spawns
 
-_LAUNCH_KEYS = ("accelerator", "devices", "num_nodes", "strategy", "plugins")
+_LAUNCH_KEYS = ("accelerator", "devices", "num_nodes")
 
 
 @atexit.register
@@ -33,7 +36,7 @@ def _leave_process_group() -> None:
 
 def checked(trainer: dict[str, Any]) -> dict[str, Any]:
     """The arguments of a Lightning Trainer, as this machine can honour them."""
-    require_choice("trainer.strategy", trainer.get("strategy", "auto"), ("auto", "ddp"))
+    require_strategy(trainer.get("strategy", "auto"))
     if isinstance(trainer.get("devices"), int):
         require_integer("trainer.devices", trainer["devices"], -1, MAX_WORKERS)
     accelerator = trainer.get("accelerator", "auto")
@@ -46,7 +49,6 @@ def checked(trainer: dict[str, Any]) -> dict[str, Any]:
         _require_gpus(trainer.get("devices", 1))
     if precision.startswith("16") and not torch.cuda.is_available():
         raise InputError("trainer.precision=16-mixed needs a CUDA GPU, and torch finds none. Use bf16-mixed.")
-    require_choice("trainer.precision", precision, ("32-true", "32", "16-mixed", "bf16-mixed"))
     if accelerator == "mps" or (accelerator == "auto" and torch.backends.mps.is_available()):
         notify("Apple's MPS has no float64, which the filters need, so this run uses the CPU.")
         return trainer | {"accelerator": "cpu"}
@@ -56,7 +58,10 @@ def checked(trainer: dict[str, Any]) -> dict[str, Any]:
             "deterministic=warn: every other op is deterministic."
         )
         trainer = trainer | {"deterministic": "warn"}
-    return trainer | _slurm_plugin(trainer)
+    plugins = as_list(trainer.get("plugins"))
+    if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
+        plugins += _slurm_plugins(trainer)
+    return trainer | {"plugins": plugins} if plugins else trainer
 
 
 def _require_gpus(devices: Any) -> None:
@@ -81,14 +86,14 @@ def _count_devices(trainer: dict[str, Any]) -> int:
     return max(1, torch.cuda.device_count())
 
 
-def _slurm_plugin(trainer: dict[str, Any]) -> dict[str, Any]:
+def _slurm_plugins(trainer: dict[str, Any]) -> list[ClusterEnvironment]:
     """Left to itself, Lightning would take a job of one task for a job of one device."""
     if "SLURM_NTASKS" not in os.environ or "TORCHELASTIC_RUN_ID" in os.environ:
-        return {}
+        return []
     if srun_tasks() == 1 and (trainer.get("num_nodes", 1) == 1 or "NODE_RANK" in os.environ):
-        return {"plugins": LightningEnvironment()}
+        return [LightningEnvironment()]
     require_one_task_per_device(_count_devices(trainer), trainer.get("num_nodes", 1))
-    return {"plugins": SLURMEnvironment(auto_requeue=False)}  # its checkpoints are not ours
+    return [SLURMEnvironment(auto_requeue=False)]  # its checkpoints are not ours
 
 
 def has_lost_a_peer(error: BaseException) -> bool:
@@ -125,9 +130,20 @@ def launch_cluster(trainer: dict[str, Any], workers: int | None = None, timeout_
     if workers is not None:
         require_integer("workers", workers, 1, MAX_WORKERS)
     require_positive("collective_timeout_min", timeout_min, 10**6)
+    strategy = trainer.get("strategy", "auto")
+    if spawns(strategy):  # this process must not touch a GPU before it forks
+        return Cluster.of_process_group(torch.device("cpu"), workers)
+    if isinstance(strategy, SingleDeviceStrategy):
+        return Cluster.of_process_group(strategy.root_device, workers)
     arguments = {key: trainer[key] for key in _LAUNCH_KEYS if key in trainer}
-    if trainer.get("strategy") == "ddp" or _count_devices(trainer) > 1 or trainer.get("num_nodes", 1) != 1:
-        arguments["strategy"] = DDPStrategy(timeout=timedelta(minutes=timeout_min))
+    arguments["plugins"] = [
+        plugin for plugin in as_list(trainer.get("plugins")) if isinstance(plugin, ClusterEnvironment)
+    ]
+    if is_ddp(strategy) or _count_devices(trainer) > 1 or trainer.get("num_nodes", 1) != 1:
+        backend = getattr(strategy, "process_group_backend", None)
+        arguments["strategy"] = DDPStrategy(
+            timeout=timedelta(minutes=timeout_min), process_group_backend=backend
+        )
     try:
         fabric = Fabric(**arguments)
         if not (torch.distributed.is_available() and torch.distributed.is_initialized()):

@@ -6,10 +6,10 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from doa_torch import __version__
 from doa_torch.errors import InputError
 from doa_torch.runs.migration import migrated
 from doa_torch.storage import FORMAT_VERSIONS, require_version, write_text
+from doa_torch.version import __version__
 
 if TYPE_CHECKING:
     from doa_torch.datamodules.cohort import Cohort

@@ -14,8 +14,8 @@ from doa_torch.evaluation.assessment import Assessment, added_metrics, metrics_o
 from doa_torch.evaluation.headlines import SIMULATED_CAVEAT, few_patients_caveat, headline_table
 from doa_torch.evaluation.predictions import prediction_tables
 from doa_torch.io.output_folder import locked_folder
-from doa_torch.monitor.model import Model
-from doa_torch.monitor.model_file import MODEL_FILE, require_rebuildable, save_models
+from doa_torch.models.model import Model
+from doa_torch.models.model_file import MODEL_FILE, require_rebuildable, save_models
 from doa_torch.report.run_page import write_run_page
 from doa_torch.report.section import Section
 from doa_torch.runs.folder import FOLD_MODELS, OF_EVERY_RUN, saving_run

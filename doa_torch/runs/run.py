@@ -11,16 +11,18 @@ from typing import Any
 
 import numpy as np
 from lightning.pytorch.loggers import CSVLogger, Logger
+from lightning.pytorch.loggers.logger import DummyLogger
 
 from doa_torch.datamodules.cohort import Cohort
 from doa_torch.datamodules.eeg import EEGDataModule
 from doa_torch.errors import InputError, each_notice_once, notices_to, notify
 from doa_torch.io.labels import described_spans
 from doa_torch.io.output_folder import OutputFolder
-from doa_torch.monitor.model_file import model_path
+from doa_torch.models.model_file import model_path
 from doa_torch.progress import console
+from doa_torch.protocols import External
 from doa_torch.report.section import Section
-from doa_torch.runs.cross_validation import cross_validate, why_unlearnable
+from doa_torch.runs.cross_validation import cross_validate, log_scores, why_unlearnable
 from doa_torch.runs.describing import LeftOut, leave_out, why_no_rows
 from doa_torch.runs.folder import CHECKPOINTS, RunFolder, run_folder, saving_run
 from doa_torch.runs.frozen import evaluate
@@ -30,8 +32,10 @@ from doa_torch.runs.processes import checked, launch_cluster, plain_group_errors
 from doa_torch.runs.provenance import described_inputs, new_provenance
 from doa_torch.runs.results import Results
 from doa_torch.storage import as_list, cache_home
-from doa_torch.tasks.checkpoint import Checkpoint
-from doa_torch.tasks.trainers import quiet_lightning
+from doa_torch.training.checkpoints import Checkpoints
+from doa_torch.training.fit_logger import FitLogger
+from doa_torch.training.quiet import quiet_lightning
+from doa_torch.training.strategies import spawns
 
 
 def _labelled(job: Job, modules: list[EEGDataModule], left_out: LeftOut) -> list[EEGDataModule]:
@@ -101,9 +105,12 @@ def _show_spans(cohort: Cohort) -> None:
         console.print("".join(filter(str.isprintable, line)))
 
 
-def _new_logger(job: Job, folder: OutputFolder) -> Logger | None:
+def _new_logger(job: Job, folder: OutputFolder | None) -> Logger | None:
+    """Only the first process has the folder, and logs."""
     if not job.logger:
         return None
+    if not folder:
+        return DummyLogger()
     logger = job.logger(folder.path)
     # Of Lightning's loggers, this one alone replaces files.
     if isinstance(logger, CSVLogger) and (logs := Path(logger.log_dir)).is_relative_to(folder.path):
@@ -126,18 +133,24 @@ def _carry_out(
     started = time.perf_counter()
     modules = _labelled(job, modules, left_out)
     seconds["features"] = time.perf_counter() - started
-    checkpoint = Checkpoint(job.folder / CHECKPOINTS, job.config["checkpoint_every_s"], provenance["id"])
-    own = {"callbacks": [checkpoint, *job.callbacks], "logger": new_logger(), "default_root_dir": job.folder}
+    checkpoint = Checkpoints(job.folder / CHECKPOINTS, job.config["checkpoint_every_s"], provenance["id"])
+    logger = new_logger()
+    lent = FitLogger(logger) if logger else None
+    own = {"callbacks": [checkpoint, *job.callbacks], "logger": lent, "default_root_dir": job.folder}
     job = replace(job, trainer=job.trainer | own)
     started = time.perf_counter()
     results = _results(job, modules)
     seconds["training"] = time.perf_counter() - started
     results.left_out += left_out
+    if logger:  # a cross-validation has logged its own
+        log_scores(logger, [part for part in results.assessments if part.protocol == External.name])
     sections = _study(replace(job, data={data.preparation.target.name: data for data in modules}), results)
     if job.config["validate"]:
         provenance["validation_score"] = float(
-            np.mean([assessment.merit for assessment in results.assessments])
+            np.mean([assessment.ranking_score for assessment in results.assessments])
         )
+    if logger:
+        logger.finalize("success")
     return results, sections
 
 
@@ -163,7 +176,11 @@ def _require_model_kept(job: Job, folder: OutputFolder) -> None:
 def run(job: Job) -> dict[str, Any] | None:
     """Carry out the job, or resume it. The first process gets the run's provenance, and the others None."""
     config = job.config
-    trainer = checked(config["trainer"])
+    trainer = checked(job.trainer)
+    if spawns(trainer.get("strategy")):
+        raise InputError(
+            "trainer.strategy would start processes for each fit, which cannot resume. Use ddp here."
+        )
     cluster = launch_cluster(trainer, config["workers"], config["collective_timeout_min"])
     path = cluster.gather(job.folder)[0]  # processes that start a second apart make up different names
     if path != job.folder:
@@ -203,7 +220,7 @@ def run(job: Job) -> dict[str, Any] | None:
         if record["status"] != "finished":
             try:
                 results, sections = _carry_out(
-                    job, modules, record, lambda: None if cluster.rank else _new_logger(job, folder.output)
+                    job, modules, record, lambda: _new_logger(job, None if cluster.rank else folder.output)
                 )
                 record = cluster.lead(lambda: _save(folder.output, results, record, sections))
             except InputError as error:

@@ -87,6 +87,15 @@ def _mixed(jobs: dict[str, dict[str, Any]]) -> list[str]:
     ]
     if len(releases := {record["versions"]["doa_torch"] for record in finished.values()}) > 1:
         warnings.append(f"The jobs ran under doa_torch {' and '.join(sorted(releases))}.")
+    searches = [record["config"] for record in finished.values() if record["config"].get("validate")]
+    seeds = {
+        config["seed"] if config.get("split_seed") is None else config["split_seed"] for config in searches
+    }
+    if len(seeds) > 1:
+        warnings.append(
+            "The jobs set different test patients aside, so each has tuned on the others'. Fix split_seed, as with "
+            "split_seed=0, before you choose settings by these scores."
+        )
     return warnings
 
 

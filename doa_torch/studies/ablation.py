@@ -37,7 +37,7 @@ def _spread_figure(trials: dict[str, Trial], keep: float) -> Figure:
     for place, trial in enumerate(trials.values()):
         for shift, colour, label, members in (
             (-0.18, COLOURS[0], "all", slice(None)),
-            (0.18, COLOURS[1], f"best {keep:.0%}", trial.candidates.best),
+            (0.18, COLOURS[1], f"best {keep:.0%}", trial.ensemble.best),
         ):
             line = {"color": colour}
             axis.boxplot(
@@ -64,7 +64,7 @@ def _spread_figure(trials: dict[str, Trial], keep: float) -> Figure:
 
 
 def _matrices(trial: Trial, places: np.ndarray) -> np.ndarray:
-    fold = trial.candidates.fold
+    fold = trial.ensemble.fold
     return fold.table.take(fold.windows.positions[places])[:, : len(fold.table.pipeline.names)].cpu().numpy()
 
 
@@ -97,7 +97,7 @@ def _examples_figure(half: Trials, s_trial: Trial, a_trial: Trial) -> Figure:
 def _member_scores(name: str, trial: Trial) -> list[dict[str, Any]]:
     """A row for all of a trial's members, and one for the best."""
     lines = []
-    for members, which in (("all", slice(None)), ("best", trial.candidates.best)):
+    for members, which in (("all", slice(None)), ("best", trial.ensemble.best)):
         single = trial.member_accuracies[which]
         miss = np.abs(trial.vote(which) - trial.target)
         lines.append(

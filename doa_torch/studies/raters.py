@@ -107,7 +107,7 @@ def _predictions(results: Results, job: Job) -> dict[str, tuple[np.ndarray, np.n
     for matrix in ("a", "s"):
         half = Trials(results, job)
         trial = half.run(half.with_tespar(matrix=matrix, log=True), f"raters-{matrix}")
-        found[f"log {matrix.upper()}"] = half.test, trial.vote(trial.candidates.best).astype(float)
+        found[f"log {matrix.upper()}"] = half.test, trial.vote(trial.ensemble.best).astype(float)
     return found
 
 

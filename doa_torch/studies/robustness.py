@@ -1,7 +1,6 @@
 """How the index of an unseen person holds up on other recorders, and under the faults of a theatre."""
 
 from collections.abc import Sequence
-from copy import deepcopy
 from itertools import chain
 from typing import Any
 
@@ -15,12 +14,13 @@ from doa_torch.datasets.dataset import Case
 from doa_torch.errors import InputError, notices_to
 from doa_torch.evaluation.assessment import strictest
 from doa_torch.evaluation.resampling import N_RESAMPLES
-from doa_torch.index.checks import AWAKE_S, CHECKS, HUM_UV, LEAD_S, Count, Person
-from doa_torch.monitor.model import Model
+from doa_torch.models.model import Model
+from doa_torch.nn.copying import clone
 from doa_torch.report.files import saves
 from doa_torch.report.section import Section
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
+from doa_torch.studies.robustness_checks import AWAKE_S, CHECKS, HUM_UV, LEAD_S, Count, Person
 
 _POOLS: dict[str, Any] = {"share": np.sum, "mean": np.mean, "median": np.median, "min": np.min}
 
@@ -55,7 +55,7 @@ def _counts(case: Case, survey: Survey, model: Model, checks: Sequence[str]) -> 
         channels = torch.eye(len(survey.ch_names), dtype=torch.bool)[survey.frontal_channels]
     with notices_to(lambda _: None):
         eeg = torch.cat([F.region_average(piece, channels) for piece in case.load()[0].pieces()], -1)
-        person = Person(deepcopy(model).cpu(), eeg.numpy(), survey.sfreq, bis)
+        person = Person(clone(model).cpu(), eeg.numpy(), survey.sfreq, bis)
         return [(case.name, case.subject, *count) for name in checks for count in CHECKS[name](person)]
 
 

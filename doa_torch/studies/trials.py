@@ -8,22 +8,23 @@ from torch import Tensor
 
 from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.datamodules.splits import Split, splits_of
+from doa_torch.ensembles.fitted import FittedEnsemble
 from doa_torch.errors import InputError
 from doa_torch.evaluation.assessment import strictest
 from doa_torch.nn.ensemble import vote_shares
 from doa_torch.pipeline.recipe import Recipe
 from doa_torch.pipeline.specs import Spec
 from doa_torch.protocols import HalfSplit
-from doa_torch.runs.cross_validation import fit_one, trainers_for
+from doa_torch.runs.cross_validation import trainers_for
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
-from doa_torch.tasks.candidates import Candidates
+from doa_torch.training.fitting import fit_one
 
 DEPTHS = (1, 2, 3, 4, 5)
 
 
 class Trial(NamedTuple):
-    candidates: Candidates
+    ensemble: FittedEnsemble
     logits: Tensor  # (n_members, n_test, 5)
     target: np.ndarray  # (n_test,), from 1 to 5
 
@@ -63,11 +64,11 @@ class Trials:
         train, test = split or (self.train, self.test)
         job = self.job.with_model(**changes)
         data = self.data.view(batch_size=job.config["model"]["batch_size"])
-        candidates = fit_one(
-            trainers_for(job.task(data), data, job.trainer_arguments()), train, name, windows
+        ensemble = fit_one(
+            job.task(data), data, trainers_for(data, job.trainer_arguments()), train, name, windows
         )
         return Trial(
-            candidates,
-            torch.cat(list(candidates.outputs(windows.positions[test]))),
+            ensemble,
+            torch.cat(list(ensemble.outputs(windows.positions[test]))),
             windows.rows.target[test].astype(int),
         )

@@ -46,7 +46,8 @@ class Target:
 
     Attributes:
         legend: What its classes mean, for a report.
-        derived_from: The columns that its labels may come from, beside `columns`. None of them can be a covariate.
+        derived_from: The columns that would give its labels away, beside `columns`, such as "bis". None of them can
+            be a covariate.
 
     Example:
         >>> from doa_torch import EEGDataModule, datasets, hooks
@@ -62,7 +63,7 @@ class Target:
     """
 
     legend: ClassVar[str] = ""
-    derived_from: ClassVar[tuple[str, ...]] = ("bis", "class")
+    derived_from: ClassVar[tuple[str, ...]] = ()
     name: str
     settings: LabelSettings = field(default_factory=LabelSettings)
     alarm: AlarmSettings = field(default_factory=AlarmSettings)

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -29,7 +29,6 @@ class Column(Target):
     `classes` lists the classes, an ordinal scale's in rising order; by default they are those found.
     """
 
-    derived_from: ClassVar[tuple[str, ...]] = ()
     kind: str | None = None
     classes: Sequence[Any] | None = None
     reach_s: float = 30.0

@@ -24,6 +24,7 @@ def graded(intervals: list[Interval], start_s: np.ndarray, end_s: np.ndarray) ->
 class Depth(Target):
     """1 (too deep) to 5 (awake), from labelled intervals or else from the median BIS."""
 
+    derived_from: ClassVar[tuple[str, ...]] = ("bis", "class")
     legend: ClassVar[str] = (
         f" Depth classes: {', '.join(f'{n} {name}' for n, name in enumerate(DEPTH_NAMES, 1))}."
     )

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import pairwise
+from typing import ClassVar
 
 import numpy as np
 
@@ -53,6 +54,8 @@ def stated_consciousness(labels: Labels, start_s: np.ndarray, end_s: np.ndarray)
 
 class Marker(Target):
     """Windows within `margin_s` of the marker that `name` names: 1 if conscious, else 0."""
+
+    derived_from: ClassVar[tuple[str, ...]] = ("bis", "class")
 
     @property
     def needs(self) -> str:

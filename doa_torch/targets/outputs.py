@@ -31,7 +31,7 @@ class Kind(StrEnum):
     classes = "classes"
     ordinal = "ordinal"
     value = "value"
-    depth_index = "index"
+    monitored = "index"  # a value that is judged as a monitor is: by its coverage, states and alarms too
     indicator = "indicator"
 
 
@@ -85,6 +85,31 @@ class Output:
     def limits(self) -> tuple[float, float] | None:
         """Of that column, if it has any."""
         return None
+
+    @property
+    def target_range(self) -> tuple[float, float] | None:
+        """@private The values that an anaesthetist aims for. Figures shade them, and a summary times them."""
+        return None
+
+    @property
+    def reference(self) -> str:
+        """@private The monitor whose track it imitates, if any. That is drawn beside it, and is paired by its times."""
+        return ""
+
+    @property
+    def has_fixed_scale(self) -> bool:
+        """@private Whether it is a value that always lies within `limits`, so that a few decimals say all."""
+        return False
+
+    @property
+    def gives_measures(self) -> bool:
+        """@private Whether its readout gives the suppression ratio, the spectral edge and the muscle activity."""
+        return False
+
+    @property
+    def needs_forehead(self) -> bool:
+        """@private Whether it holds only for a frontal channel."""
+        return False
 
     @property
     def parts(self) -> dict[str, "Output"]:
@@ -154,6 +179,10 @@ class Output:
             is_svm: Whether the members are SVMs, which need a hinge.
         """
         raise NotImplementedError
+
+    def censored(self, outputs: Tensor, target: Tensor) -> Tensor:
+        """@private What any loss is given for the encoded labels. They differ only where a label is a bound."""
+        return target
 
     def merits(self, outputs: Tensor, target: Tensor) -> Tensor:
         """How well each member does on each row, (n_members, batch). `keep` takes those with the highest mean.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -183,7 +183,6 @@ class Several(Target):
 class Unlabelled(Target):
     """What `target=None` stands for. Every window is a row, and batches have no `y`."""
 
-    derived_from: ClassVar[tuple[str, ...]] = ()
     name: str = "unlabelled"
 
     @property

@@ -13,8 +13,8 @@ from doa_torch.evaluation.own_metrics import Metrics
 from doa_torch.pipeline.specs import Blueprint
 from doa_torch.targets.outputs import Classes, Output
 from doa_torch.tasks.losses import Loss
-from doa_torch.tasks.optimising import Factory
-from doa_torch.tasks.task import DEFAULT_LR, Task
+from doa_torch.tasks.optimising import DEFAULT_LR, Factory
+from doa_torch.tasks.task import Task
 
 
 def _levels(found: list[float], n_classes: int) -> list[float]:
@@ -72,7 +72,7 @@ class Classification(Task):
             By default, several members each get a bootstrap.
         per_class: The rows of each class in a balanced draw. By default it is the size of the smallest class.
         class_weight: "balanced" makes every class count the same in the loss.
-        keep: The share of the members that a `Model` keeps: the best on training rows outside their own draw.
+        keep: The share of the members that a `Model` keeps: those with the best out-of-bag score.
         scaling: "each" standardises each input by its own spread, "shared" all by one, and "none" leaves them.
         freeze: The parts of a `Model` that stay as they are: a head, or a part of each member such as "layers.0".
         compile: Whether training runs the module through `torch.compile`.
@@ -126,7 +126,7 @@ class Classification(Task):
             freeze=freeze,
             compile=compile,
         )
-        if pretrained := self.fit_method.pretrained:
+        if pretrained := self.ensemble_settings.pretrained:
             _as_classes(pretrained.output)
 
     def fitted_output(self, output: Output | None, labels: np.ndarray) -> Output:
@@ -143,7 +143,7 @@ class Classification(Task):
 
     def _output_like(self, output: Output) -> Output:
         given = _as_classes(output)
-        fitted = _as_classes(self._output)
+        fitted = _as_classes(self.fit_output)
         # A state dict holds only the classes' numbers, and has to take the data module's word for what they mean.
         lacks_words = given.has_words and not fitted.has_words and given.codes == fitted.codes
         if lacks_words:
@@ -158,7 +158,7 @@ class Classification(Task):
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
         if (codes := state.get(f"{prefix}codes")) is not None:
             classes: Sequence[Any] = _plain(codes.tolist())
-            if self._record and len(self._record.classes) == len(codes):  # it has their words too
-                classes = self._record.classes
-            self._set_output(replace(_as_classes(self._output), classes=tuple(classes)))
+            if self.fit_record and len(self.fit_record.classes) == len(codes):  # it has their words too
+                classes = self.fit_record.classes
+            self._set_output(replace(_as_classes(self.fit_output), classes=tuple(classes)))
         super()._load_from_state_dict(state, prefix, *arguments)

@@ -9,14 +9,13 @@ from torch import Tensor, nn
 
 from doa_torch.errors import InputError, require_choice, require_positive
 from doa_torch.evaluation.own_metrics import Metrics, named_metrics
-from doa_torch.monitor.model_file import OUR_CLASSES
-from doa_torch.pipeline.plain import as_plain, from_plain
 from doa_torch.pipeline.specs import Blueprint
 from doa_torch.targets.outputs import Output
 from doa_torch.targets.several import Joint
 from doa_torch.tasks.losses import Loss
-from doa_torch.tasks.optimising import Factory
-from doa_torch.tasks.task import DEFAULT_LR, ByPart, Task
+from doa_torch.tasks.optimising import DEFAULT_LR, Factory
+from doa_torch.tasks.scores import ByTarget
+from doa_torch.tasks.task import Task
 
 
 class MultiTask(Task):
@@ -40,7 +39,7 @@ class MultiTask(Task):
         n_members: How many members are built from a class. By default there is one.
         draw: What each member trains on: "all" rows, or a "bootstrap" of them, which several get by default.
         class_weight: "balanced" makes the classes of each target count the same.
-        keep: The share of the members that a `Model` keeps: the best on training rows outside their own draw.
+        keep: The share of the members that a `Model` keeps: those with the best out-of-bag score.
         scaling: "each" standardises each input by its own spread, "shared" all by one, and "none" leaves them.
         freeze: The parts of a `Model` that stay as they are, such as "layers.0".
         compile: Whether training runs the module through `torch.compile`.
@@ -102,9 +101,9 @@ class MultiTask(Task):
             freeze=freeze,
             compile=compile,
         )
-        if not self._output.is_joint:
+        if not self.fit_output.is_joint:
             raise InputError(
-                f"This model has the one target {self._output.name}. Use Classification or Regression."
+                f"This model has the one target {self.fit_output.name}. Use Classification or Regression."
             )
         self.losses = dict(losses or {})
         self.weights = dict(weights or {})
@@ -132,30 +131,22 @@ class MultiTask(Task):
         return output
 
     def _output_like(self, output: Output) -> Output:
-        names = list(self._output.parts)
+        names = list(self.fit_output.parts)
         if list(self._as_joint(output).parts) != names:
             raise InputError(
                 f"The task was fitted on the targets {names}. Give the data module the same list."
             )
-        return replace(self._output)
+        return replace(self.fit_output)
 
-    def _loss_of(self, name: str) -> Loss | None:
-        return self.losses.get(name)
+    def _losses(self) -> Mapping[str, Loss]:
+        return self.losses
 
-    def _weight_of(self, name: str) -> float:
-        return self.weights.get(name, 1.0)
+    def _weights(self) -> Mapping[str, float]:
+        return self.weights
 
-    def _as_given(self, predictions: ByPart) -> dict[str, Any]:
+    def _as_given(self, predictions: ByTarget) -> dict[str, Any]:
         regrouped: dict[str, dict[str, Tensor]] = {}
         for name, found in predictions.items():
             for key, values in found.items():
                 regrouped.setdefault(key, {})[name] = values
         return regrouped
-
-    def get_extra_state(self) -> dict[str, Any]:
-        """@private The classes and scales, for the state dict."""
-        return as_plain(self._output)
-
-    def set_extra_state(self, state: dict[str, Any]) -> None:
-        """@private"""
-        self._set_output(from_plain(state, OUR_CLASSES))

@@ -1,19 +1,25 @@
 """A task's optimiser and scheduler, and clipping that keeps members apart."""
 
 import inspect
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import torch
+from lightning import LightningModule, Trainer
 from torch import nn, optim
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from doa_torch.errors import InputError
+from doa_torch.ensembles.members import Members
+from doa_torch.errors import InputError, require_choice, require_positive
 from doa_torch.nn.stack import Stack
 
 Factory = Callable[..., Any]
+DEFAULT_LR = 1e-3
 # These move each weight by its own gradients alone, so stacked members stay independent.
-ELEMENTWISE = (
+_ELEMENTWISE = (
     *(optim.Adadelta, optim.Adagrad, optim.Adam, optim.Adamax, optim.AdamW, optim.ASGD),
     *(optim.NAdam, optim.RAdam, optim.RMSprop, optim.Rprop, optim.SGD),
 )
@@ -30,16 +36,17 @@ def _parts(factory: Factory) -> tuple[Factory, dict[str, Any]]:
     return factory.func, given
 
 
-def new_optimizer(
+def _new_optimizer(
     factory: Factory,
     parameters: list[nn.Parameter],
-    lr: float | None,
+    lr: float,
     weight_decay: float | None,
     is_svm: bool,
     may_fuse: bool,
 ) -> optim.Optimizer:
-    """The factory gets what it takes and has no value for."""
+    """The factory gets the rate, and whatever else it takes and has no value for."""
     cls, given = _parts(factory)
+    given.pop("lr", None)  # the task has taken it over, and a tuner may have changed it since
     taken = inspect.signature(cls).parameters
     if weight_decay and "weight_decay" not in taken:
         raise InputError("This optimizer has no weight decay. Set weight_decay=0.")
@@ -52,10 +59,12 @@ def new_optimizer(
     if may_fuse and is_plain and cls in (optim.Adam, optim.AdamW) and "foreach" not in given:
         offered["fused"] = True
     accepted = {name: value for name, value in offered.items() if name in taken and value is not None}
+    if "lr" in getattr(factory, "keywords", {}):  # a function may take it among its further keywords
+        accepted["lr"] = lr
     return cls(parameters, **accepted | given)
 
 
-def new_scheduler(factory: Factory, optimizer: optim.Optimizer, count_steps: Callable[[], float]) -> Any:
+def _new_scheduler(factory: Factory, optimizer: optim.Optimizer, count_steps: Callable[[], float]) -> Any:
     """Its length and its peak are filled in, where it has no value for them."""
     cls, given = _parts(factory)
     lacking = {
@@ -71,8 +80,119 @@ def new_scheduler(factory: Factory, optimizer: optim.Optimizer, count_steps: Cal
     return cls(optimizer, **given)
 
 
-def clip_each(members: Stack | Iterable[nn.Module], limit: float) -> None:
-    """Limit the norm of each member's gradient, so that one's never shrinks another's."""
+class AfterValidation(LRScheduler):
+    """Holds a `ReduceLROnPlateau` that steps after each validation, however often the Trainer validates.
+
+    Lightning would step it once an epoch, and not at all in an epoch that it has resumed.
+    """
+
+    def __init__(self, plateau: ReduceLROnPlateau) -> None:
+        self.plateau = plateau
+        self.optimizer = plateau.optimizer
+
+    def step(self, epoch: int | None = None) -> None:
+        pass
+
+    def state_dict(self) -> dict[str, Any]:
+        return self.plateau.state_dict()
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.plateau.load_state_dict(state_dict)
+
+
+@dataclass(frozen=True)
+class OptimizerSettings:
+    """The fields are a task's arguments. The rate is apart from them, as the task's `lr`, where a tuner looks."""
+
+    optimizer: Factory | None
+    scheduler: Factory | None
+    weight_decay: float | None
+    scheduler_interval: str
+
+    def __post_init__(self) -> None:
+        if self.weight_decay:
+            require_positive("weight_decay", self.weight_decay)
+        require_choice("scheduler_interval", self.scheduler_interval, ("epoch", "step"))
+        if not all(factory is None or callable(factory) for factory in (self.optimizer, self.scheduler)):
+            raise InputError(
+                "optimizer and scheduler must make one when called, as partial(torch.optim.SGD, lr=0.1) does."
+            )
+
+    def rate(self, lr: float) -> float:
+        """A `partial`'s own rate comes first, then an `lr` that was given, and then the optimiser's default."""
+        require_positive("lr", lr)
+        if self.optimizer is None:
+            return lr
+        cls, given = _parts(self.optimizer)
+        default = getattr(inspect.signature(cls).parameters.get("lr"), "default", None)
+        if lr is DEFAULT_LR and isinstance(default, int | float):
+            lr = default
+        return given.get("lr", lr)
+
+    def _trial(self) -> optim.Optimizer:
+        parameters = [nn.Parameter(torch.zeros(2, 2))]
+        return _new_optimizer(
+            self.optimizer or optim.AdamW, parameters, DEFAULT_LR, self.weight_decay, False, False
+        )
+
+    @property
+    def is_elementwise(self) -> bool:
+        """Whether the optimiser keeps stacked members independent."""
+        return type(self._trial()) in _ELEMENTWISE
+
+    @property
+    def monitor(self) -> str | None:
+        """What the scheduler watches, if anything."""
+        schedule = self._schedule(self._trial(), lambda: 100) or {}
+        return (
+            "val/loss" if isinstance(schedule.get("scheduler"), AfterValidation) else schedule.get("monitor")
+        )
+
+    def _schedule(
+        self, optimizer: optim.Optimizer, count_steps: Callable[[], float]
+    ) -> dict[str, Any] | None:
+        if self.scheduler is None:
+            return None
+        scheduler = _new_scheduler(self.scheduler, optimizer, count_steps)
+        if isinstance(scheduler, dict):
+            return scheduler
+        if isinstance(scheduler, ReduceLROnPlateau):
+            return {"scheduler": AfterValidation(scheduler)}
+        return {"scheduler": scheduler, "interval": self.scheduler_interval}
+
+    def _count_scheduled(self, trainer: Trainer) -> float:
+        n_steps = trainer.estimated_stepping_batches
+        if self.scheduler_interval == "step":
+            return n_steps
+        if trainer.train_dataloader is None:  # a fit that counts in steps has not needed it so far
+            trainer.fit_loop.setup_data()
+        return math.ceil(n_steps / math.ceil(trainer.num_training_batches / trainer.accumulate_grad_batches))
+
+    def configured(self, module: LightningModule, lr: float, is_svm: bool) -> Any:
+        """What the module's `configure_optimizers` returns."""
+        parameters = [parameter for parameter in module.parameters() if parameter.requires_grad]
+        if not parameters:
+            raise InputError("The module has no parameters to train. Unfreeze some with requires_grad_().")
+        trainer = module._trainer  # noqa: SLF001
+        # Under mixed precision a fused optimiser gets scaled gradients, which cannot be clipped.
+        may_fuse = trainer is not None and not trainer.gradient_clip_val
+        factory = self.optimizer or optim.AdamW
+        optimizer = _new_optimizer(factory, parameters, lr, self.weight_decay, is_svm, may_fuse)
+        if schedule := self._schedule(optimizer, lambda: self._count_scheduled(module.trainer)):
+            return {"optimizer": optimizer, "lr_scheduler": schedule}
+        return optimizer
+
+
+def clip_gradients(module: nn.Module, members: Members, limit: float | None, algorithm: str | None) -> None:
+    """A norm is limited member by member, so that one's gradient never shrinks another's."""
+    if not limit:
+        return
+    if algorithm == "value":
+        nn.utils.clip_grad_value_(module.parameters(), limit)
+        return
+    of_members = {id(parameter) for parameter in members.parameters()}
+    if others := [parameter for parameter in module.parameters() if id(parameter) not in of_members]:
+        nn.utils.clip_grad_norm_(others, limit)  # a subclass may have layers of its own
     if not isinstance(members, Stack):
         for member in members:
             nn.utils.clip_grad_norm_(member.parameters(), limit)

@@ -13,8 +13,8 @@ from doa_torch.evaluation.own_metrics import Metrics
 from doa_torch.pipeline.specs import Blueprint
 from doa_torch.targets.outputs import Classes, Output, Value
 from doa_torch.tasks.losses import Loss
-from doa_torch.tasks.optimising import Factory
-from doa_torch.tasks.task import DEFAULT_LR, Task
+from doa_torch.tasks.optimising import DEFAULT_LR, Factory
+from doa_torch.tasks.task import Task
 
 
 def _as_value(output: Output) -> Value:
@@ -46,7 +46,7 @@ class Regression(Task):
         scheduler_interval: Whether the scheduler steps with each "epoch", or each "step" of the optimiser.
         n_members: How many members are built from a class. By default there is one.
         draw: What each member trains on: "all" rows, or a "bootstrap" of them, which several get by default.
-        keep: The share of the members that a `Model` keeps: the best on training rows outside their own draw.
+        keep: The share of the members that a `Model` keeps: those with the best out-of-bag score.
         scaling: "each" standardises each input by its own spread, "shared" all by one, and "none" leaves them.
         freeze: The parts of a `Model` that stay as they are: a head, or a part of each member such as "layers.0".
         compile: Whether training runs the module through `torch.compile`.
@@ -95,15 +95,15 @@ class Regression(Task):
             freeze=freeze,
             compile=compile,
         )
-        if _as_value(self._output) is not self._output:
-            raise InputError(f"This model gives the classes of {self._output.name}. Use Classification.")
+        if _as_value(self.fit_output) is not self.fit_output:
+            raise InputError(f"This model gives the classes of {self.fit_output.name}. Use Classification.")
 
     def fitted_output(self, output: Output | None, labels: np.ndarray) -> Output:
         """@private"""
-        return _as_value(output or self._output).fitted(labels)
+        return _as_value(output or self.fit_output).fitted(labels)
 
     def _output_like(self, output: Output) -> Output:
-        fitted = _as_value(self._output)
+        fitted = _as_value(self.fit_output)
         return replace(_as_value(output), centre=fitted.centre, scale=fitted.scale)
 
     def _set_output(self, output: Output) -> None:
@@ -113,5 +113,7 @@ class Regression(Task):
             self.register_buffer("scale", torch.tensor(output.scale, device=self.device))
 
     def _load_from_state_dict(self, state: dict[str, Tensor], prefix: str, *arguments: Any) -> None:
+        if f"{prefix}centre" in state:
+            scale: dict[str, Any] = {name: float(state[prefix + name]) for name in ("centre", "scale")}
+            self._set_output(replace(_as_value(self.fit_output), **scale))
         super()._load_from_state_dict(state, prefix, *arguments)
-        self._output = replace(_as_value(self._output), centre=float(self.centre), scale=float(self.scale))

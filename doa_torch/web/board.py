@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from doa_torch.io.recording import Track
+from doa_torch.models.readings import MEANINGS, Reading
 from doa_torch.monitor import traces
-from doa_torch.monitor.readings import MEANINGS, Reading
-from doa_torch.targets.outputs import Kind, Output
+from doa_torch.targets.outputs import Output
 
 _MAX_ROWS = 7200  # two hours of the index
 _BIS_HOLDS_S = 15
@@ -40,7 +40,7 @@ class Board:
             "title": title,
             "notes": notes,
             "name": output.title,
-            "is_index": output.kind is Kind.depth_index,
+            "band": output.lead.target_range,
             "has_bis": bis is not None,
             "meanings": MEANINGS,
             "scales": {
@@ -81,7 +81,7 @@ class Board:
             return value, float(self.output.classes.index(value))  # type: ignore[attr-defined]
         if value is None or math.isnan(value):
             return None, None
-        if self.output.kind is Kind.depth_index:
+        if self.output.lead.has_fixed_scale:
             return f"{value:.0f}", _number(value, 6)
         return f"{value:.3g}", _number(value, 6)
 

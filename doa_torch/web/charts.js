@@ -86,13 +86,13 @@ export function drawTrend(canvas, about, rows, events, times) {
   const [low, high] = about.limits ?? (levels.length ? [Math.min(...levels), Math.max(...levels)] : [0, 1]);
   const chart = new Chart(canvas, times, [low, high > low ? high : low + 1]);
   const course = (name) => shown.map(({ row }) => [row.time_s, row[name]]);
-  if (about.is_index) chart.fill("#16352a", times, [40, 60]);
-  chart.axes(about.is_index ? [0, 40, 60, 100] : [low, high].map((tick) => Number(tick.toPrecision(3))), "", clock);
+  if (about.band) chart.fill("#16352a", times, about.band);
+  chart.axes(about.band ? [about.limits[0], ...about.band, about.limits[1]] : [low, high].map((tick) => Number(tick.toPrecision(3))), "", clock);
   for (const { row, during } of shown) {
     if (row.alarm) chart.fill("#ff4d5e", during, [high - 0.06 * (high - low), high]);
     if (row.technical_alarm) chart.fill("#ffd23f", during, [low, low + 0.06 * (high - low)]);
   }
-  if (about.is_index) chart.line(course("bis"), INK.bis, 1.2, [4, 3]);
+  if (about.band) chart.line(course("bis"), INK.bis, 1.2, [4, 3]);
   chart.line(course("level"), INK.index, 2.2);
   events
     .filter((event) => event.time_s >= times[0])

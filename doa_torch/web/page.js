@@ -102,7 +102,7 @@ function receive(news) {
     write("title", about.title);
     write("name", about.name);
     write("notes", about.notes.join(" "));
-    write("key", about.is_index ? `, with the 40-60 band${about.has_bis ? " and BIS (dashed)" : ""}` : "");
+    write("key", about.band ? `, with the ${about.band.join("-")} band${about.has_bis ? " and BIS (dashed)" : ""}` : "");
     element("bis-row").hidden = !about.has_bis;
   }
   if (news.events) {

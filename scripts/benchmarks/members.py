@@ -18,9 +18,11 @@ from torch import Tensor
 
 from doa_torch import Classification, EEGDataModule, datasets, nn
 from doa_torch.config_folder import CONF
+from doa_torch.datamodules.bags import draw_bags
 from doa_torch.nn.stack import Stack
-from doa_torch.runs.cross_validation import fit_one, trainers_for
-from doa_torch.tasks.trainers import quiet_lightning
+from doa_torch.runs.cross_validation import trainers_for
+from doa_torch.training.fitting import fit_one
+from doa_torch.training.quiet import quiet_lightning
 
 N_SAMPLED = 20
 
@@ -47,16 +49,15 @@ def fit_together(member: type, data: EEGDataModule, settings: dict[str, Any], de
     arguments |= {"scheduler": torch.optim.lr_scheduler.CosineAnnealingLR, "scheduler_interval": "step"}
     task = Classification(member, len(data.classes), draw="balanced", **arguments)
     data = data.view(batch_size=settings["batch_size"])
-    trainers = trainers_for(
-        task, data, {"accelerator": device.type, "devices": 1, "max_steps": settings["steps"]}
-    )
+    trainers = trainers_for(data, {"accelerator": device.type, "devices": 1, "max_steps": settings["steps"]})
     windows = data.preparation.windows
     times: list[float] = []
     while len(times) < 7 and sum(times) < 25:
         started = time.perf_counter()
-        found = fit_one(trainers, np.arange(len(windows.rows)), "members")
+        found = fit_one(task, data, trainers, np.arange(len(windows.rows)), "members")
         times.append(time.perf_counter() - started)
-    bags = found.method.bags(found.fold, found.heads["main"], settings["n_members"], found.reach)
+    bagging = found.settings.bagging(found.fold, found.heads["main"], settings["n_members"])
+    bags = draw_bags(found.fold, found.heads["main"], bagging, found.max_rows)
     x = found.scaler(found.fold.table.take(windows.positions)).cpu()
     target = found.output.encode(torch.from_numpy(windows.rows.target))
     rows = torch.searchsorted(torch.from_numpy(windows.positions), bags.positions)

@@ -12,7 +12,7 @@ import pytest
 
 from doa_torch.errors import InputError
 from doa_torch.io.output_gate import ONNX, require_output
-from doa_torch.monitor.model_file import SHIPPED
+from doa_torch.models.model_file import SHIPPED
 from doa_torch.storage import write_text
 from tests.support import command, edf_bytes, noise
 

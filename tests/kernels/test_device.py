@@ -12,7 +12,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from doa_torch import EEGDataModule, Regression, load_model, train
 from doa_torch.report import run_page
-from doa_torch.tasks.checkpoint import Checkpoint
+from doa_torch.training.checkpoints import Resume
 from tests.support import QUICK, ROOT, TINY, fitted, patient, simulated
 from tests.tasks.test_long_eeg import JOINT, write_study
 
@@ -39,14 +39,14 @@ def _on_the_device(folder):
     from tests.kernels import pretend
 
     waits = []  # at the end of each step of the fit under way
-    end_step, begin = Checkpoint.on_train_batch_end, Checkpoint.on_train_start
+    end_step, begin = Resume.on_train_batch_end, Resume.on_train_start
 
     def noting(*arguments):
         end_step(*arguments)
         waits.append(pretend.counts["waits"])
         assert len(set(waits)) == 1, "a training step has waited for the host"
 
-    Checkpoint.on_train_batch_end, Checkpoint.on_train_start = (
+    Resume.on_train_batch_end, Resume.on_train_start = (
         noting,
         lambda *arguments: (waits.clear(), begin(*arguments)),
     )
@@ -67,7 +67,7 @@ def _on_the_device(folder):
                 pretend.uploads
             )
 
-    Checkpoint.on_train_batch_end = end_step  # validation and a user's own loss may wait
+    Resume.on_train_batch_end = end_step  # validation and a user's own loss may wait
     for number, options in enumerate(OPTIONS):
         assert (
             train(f"{folder}/{number}", *BRIEF, *options.split(), "trainer.accelerator=pretend")

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 from doa_torch import EEGDataModule, InputError, Model, Regression, load_model, nn
-from doa_torch.monitor.export import export_onnx
+from doa_torch.models.export import export_onnx
 from tests.support import fitted, needs_onnx, patient, simulated
 
 pytestmark = pytest.mark.filterwarnings("ignore")

@@ -13,7 +13,7 @@ import pandas as pd
 
 from doa_torch import load_model, train
 from doa_torch.datasets.dataset import DataSet
-from doa_torch.tasks.checkpoint import Checkpoint
+from doa_torch.training.checkpoints import Resume
 from tests.support import edf_bytes, patient
 
 COMMON = ["data=manifest", "data.path=manifest.csv", "study=null", "model.steps=30", "checkpoint_every_s=0"]
@@ -30,9 +30,9 @@ RUNS = {
 }
 
 
-def _stop_half_way(checkpoint, *arguments, begin=Checkpoint.on_train_batch_start):
+def _stop_half_way(checkpoint, *arguments, begin=Resume.on_train_batch_start):
     begin(checkpoint, *arguments)
-    if checkpoint.step == 15:
+    if checkpoint.progress.step == 15:
         raise KeyboardInterrupt
 
 
@@ -56,7 +56,7 @@ def make():
             for unneeded in ("report.html", "left_out.csv"):
                 Path(name, unneeded).unlink(missing_ok=True)
         with (
-            mock.patch.object(Checkpoint, "on_train_batch_start", _stop_half_way),
+            mock.patch.object(Resume, "on_train_batch_start", _stop_half_way),
             contextlib.suppress(SystemExit),
         ):
             train("unfinished", *COMMON, *RUNS["pe"])

@@ -8,7 +8,7 @@ import torch
 
 from doa_torch import InputError, load_model, storage, train
 from doa_torch.runs.sweep import summarise_sweep, sweep_folder
-from doa_torch.tasks.checkpoint import Checkpoint
+from doa_torch.training.checkpoints import Resume
 from tests.release.stored import COMMON, RUNS
 
 RELEASED = sorted(Path(__file__).parent.glob("format_*"))
@@ -28,7 +28,7 @@ def test_a_stored_model_predicts_as_it_did(folder, name):
 def test_a_stored_checkpoint_resumes_and_stored_results_are_read(folder, tmp_path, monkeypatch, no_page):
     monkeypatch.chdir(shutil.copytree(folder, tmp_path / "copy"))
     first_steps = []
-    monkeypatch.setattr(Checkpoint, "on_fit_start", lambda self, *_: first_steps.append(self.step))
+    monkeypatch.setattr(Resume, "on_fit_start", lambda self, *_: first_steps.append(self.progress.step))
     train("unfinished", *COMMON, *RUNS["pe"])
     resumed, whole = (
         pd.read_csv(f"{name}/predictions.csv").drop(columns="simulated") for name in ("unfinished", "pe")

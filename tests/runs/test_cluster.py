@@ -14,7 +14,7 @@ from doa_torch import InputError, Notice, train
 from doa_torch.datamodules.cluster import Cluster, default_workers
 from doa_torch.datamodules.cohort import survey_cohort
 from doa_torch.runs.processes import checked
-from doa_torch.tasks.checkpoint import Checkpoint
+from doa_torch.training.checkpoints import Resume
 from tests.support import DOA_TORCH, LOOPBACK, TINY, command, simulated, wait_for
 
 DDP = ["trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2"]
@@ -28,20 +28,20 @@ def _loopback(monkeypatch):
 
 
 def test_sigterm_brings_a_checkpoint_and_status_143_and_the_run_resumes(cli, tmp_path, monkeypatch, no_page):
-    begin, first_steps = Checkpoint.on_train_batch_start, []
+    begin, first_steps = Resume.on_train_batch_start, []
 
     def signalled(checkpoint, *arguments):
-        if checkpoint.step == 15:
+        if checkpoint.progress.step == 15:
             os.kill(os.getpid(), signal.SIGTERM)
         begin(checkpoint, *arguments)
 
     with monkeypatch.context() as patch:
-        patch.setattr(Checkpoint, "on_train_batch_start", signalled)
+        patch.setattr(Resume, "on_train_batch_start", signalled)
         stopped = cli("train -m seed=0,1 hydra.sweep.dir=sweep", *TINY)
     assert (
         stopped.code == 143 and "hydra.sweep.dir=sweep" in stopped.err and not (tmp_path / "sweep/1").exists()
     )
-    monkeypatch.setattr(Checkpoint, "on_fit_start", lambda self, *_: first_steps.append(self.step))
+    monkeypatch.setattr(Resume, "on_fit_start", lambda self, *_: first_steps.append(self.progress.step))
     train("sweep/0", *TINY)
     train("whole", *TINY)
     assert first_steps[0] == 15
@@ -172,7 +172,7 @@ def test_clipping_works_in_mixed_precision_and_leaves_members_independent(tmp_pa
     stacked = fits[0].model().state_dict()
     fits.clear()
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("doa_torch.tasks.fitting._is_stacked", lambda *_: False)
+        patch.setattr("doa_torch.training.fitting._why_not_stacked", lambda *_: "a test")
         train(tmp_path / "one by one", *clipped)
     torch.testing.assert_close(stacked, fits[0].model().state_dict(), atol=1e-4, rtol=0)
 

@@ -26,7 +26,7 @@ def test_a_killed_run_resumes_to_the_same_result(tmp_path, no_page):
         (checkpoint,) = wait_for(lambda: list(tmp_path.glob("killed/checkpoints/*.safetensors")))
     finally:
         run.kill(), run.wait()
-    assert 0 < dict(load_tensors(checkpoint, "checkpoint")[1]["items"])["step"] < 700
+    assert 0 < dict(load_tensors(checkpoint, "checkpoint")[1]["items"])["global_step"] < 700
     for change, named in (
         ("model.lr=0.5", "model.lr was 0.03, and is now 0.5"),
         ("data.seed=1", "sim01 has changed"),

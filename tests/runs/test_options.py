@@ -9,7 +9,7 @@ import torch
 
 from doa_torch import Monitor, load_model, train
 from doa_torch.datamodules.batches import BagBatches
-from doa_torch.tasks.checkpoint import Checkpoint
+from doa_torch.training.checkpoints import Resume
 from tests.support import QUICK, TINY, overall, patient
 
 pytestmark = pytest.mark.usefixtures("no_page")
@@ -82,12 +82,12 @@ def test_a_steered_fit_resumes_to_the_same_result(tmp_path, monkeypatch):
 
     def stop(self, trainer, *arguments):
         begin(self, trainer, *arguments)
-        if self.step == 7 and "final" in self.path.name:
+        if self.progress.step == 7 and "final" in self.path.name:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises((SystemExit, KeyboardInterrupt)):
-        begin = Checkpoint.on_train_batch_start
-        patch.setattr(Checkpoint, "on_train_batch_start", stop)
+        begin = Resume.on_train_batch_start
+        patch.setattr(Resume, "on_train_batch_start", stop)
         train(tmp_path / "cut", *job)
     train(tmp_path / "cut", *job)
     assert torch.equal(weights(tmp_path / "cut"), weights(tmp_path / "whole"))

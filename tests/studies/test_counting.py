@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from doa_torch.index import checks
+from doa_torch.studies import robustness_checks as checks
 from doa_torch.studies.marker_doubt import doubt_table
 from doa_torch.studies.robustness import pooled
 

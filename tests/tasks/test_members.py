@@ -6,9 +6,12 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from doa_torch import Classification, EEGDataModule, cross_validate, protocols
-from doa_torch.datamodules.bags import bootstrap_counts
-from doa_torch.nn import MLP, BaggedEnsemble, LinearSVM
-from doa_torch.tasks.loss_inputs import LossInputs, StackedBatches
+from doa_torch.nn import MLP, LinearSVM
+from doa_torch.nn.stack import Stack, stacked_state
+from doa_torch.targets.outputs import Classes
+from doa_torch.tasks.losses import Inputs, Objective
+from doa_torch.tasks.own_loader import bootstrap_counts
+from doa_torch.training.stacked import StackedBatches
 from tests.support import simulated
 
 
@@ -20,8 +23,11 @@ def test_a_stack_has_the_losses_and_gradients_of_its_members(hidden, n_inputs, b
     x = torch.randn(3, batch_size, n_inputs)
     target = torch.randint(4, (3, batch_size))
     weights = torch.rand(batch_size)
-    task = Classification(BaggedEnsemble(members), 4)
-    losses = task._training_losses(LossInputs(x, [(target, weights.expand(3, -1))], weights.expand(3, -1)))
+    stack = Stack(stacked_state(members), members[0])
+    objective = Objective(stack, Classes("", range(4)))
+    losses = objective.member_losses(
+        Inputs(x, bag_weight=weights.expand(3, -1)), [(target, weights.expand(3, -1))]
+    )
     (2 * losses).sum().backward()
     for number, member in enumerate(members):
         expected = (
@@ -29,7 +35,7 @@ def test_a_stack_has_the_losses_and_gradients_of_its_members(hidden, n_inputs, b
         )
         (2 * expected).backward()
         torch.testing.assert_close(losses[number], expected)
-        for stacked, parameter in zip(task.stack.values, member.parameters(), strict=True):
+        for stacked, parameter in zip(stack.values, member.parameters(), strict=True):
             torch.testing.assert_close(stacked.grad[number], parameter.grad)
 
 
@@ -59,9 +65,10 @@ def test_stacked_svms_have_the_hinge_and_its_gradient(form):
     x = torch.randn(3, 37, 5)
     target = torch.randint(2, (3, 37))
     weights = torch.rand(3, 37)
-    task = Classification(BaggedEnsemble(svms))
-    stack = task.stack
-    losses = task._training_losses(LossInputs(x, [(target, weights)], weights))
+    stack = Stack(stacked_state(svms), svms[0])
+    losses = Objective(stack, Classes("", (0, 1))).member_losses(
+        Inputs(x, bag_weight=weights), [(target, weights)]
+    )
     losses.sum().backward()
     for number, svm in enumerate(svms):
         expected = (

@@ -1,22 +1,23 @@
 """The stored form of models: tensors and plain values. One file may hold several tasks."""
 
+import hashlib
 import os
 from collections.abc import Iterator, Sequence
-from copy import deepcopy
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.nn.utils.parametrize import type_before_parametrizations
 
-from doa_torch import __version__
 from doa_torch.errors import InputError, require_choice
 from doa_torch.index.config import SHIPPED, STORED_CLASSES
 from doa_torch.io.output_gate import require_output
-from doa_torch.monitor.members import new_member, one_by_one, sizes_of
-from doa_torch.monitor.migration import default_first, migrated
-from doa_torch.monitor.origin import Origin
+from doa_torch.models.members import new_member, one_by_one, sizes_of
+from doa_torch.models.migration import default_first, migrated
+from doa_torch.models.origin import Origin
+from doa_torch.nn.copying import clone
 from doa_torch.pipeline.covariates import Covariates
 from doa_torch.pipeline.function import Function
 from doa_torch.pipeline.pipeline import Pipeline
@@ -32,9 +33,10 @@ from doa_torch.targets.depth import Depth
 from doa_torch.targets.marker import Marker
 from doa_torch.targets.outputs import Classes, Consciousness, Ordinal, Value
 from doa_torch.targets.several import Joint, Several
+from doa_torch.version import __version__
 
 if TYPE_CHECKING:
-    from doa_torch.monitor.model import Model
+    from doa_torch.models.model import Model
 
 MODEL_FILE = "model.safetensors"
 OUR_CLASSES = by_stored_name(
@@ -54,6 +56,21 @@ def model_path(run_dir: str | os.PathLike[str] | None) -> Path:
     if not path.is_file():
         raise InputError(f"There is no model at {path}. Name the folder of a finished run.")
     return path
+
+
+def described_model(model: "Model") -> dict[str, Any]:
+    """Its weights identify it, wherever its file has been moved to."""
+    weights = hashlib.sha256()
+    for _, tensor in sorted(model.state_dict().items()):
+        if isinstance(tensor, torch.Tensor):
+            weights.update(tensor.cpu().contiguous().reshape(-1).view(torch.uint8).numpy().data)
+    return {
+        "task": model.task,
+        "weights_sha256": weights.hexdigest(),
+        "n_subjects": model.origin.n_subjects,
+        "simulated": model.simulated,
+        "credit": model.origin.credit,
+    }
 
 
 def _described(model: "Model") -> dict[str, Any]:
@@ -118,10 +135,13 @@ def _probed(model: "Model", real_rows: Tensor | None) -> list[Tensor]:
 @torch.no_grad()
 def require_rebuildable(model: "Model", cls: type["Model"]) -> None:
     """A file must open as the model that was saved, and only its spec tells how to build a user's module."""
-    code = [part.function if isinstance(part, Function) else type(part) for part in model.modules()]
+    code = [
+        part.function if isinstance(part, Function) else type_before_parametrizations(part)
+        for part in model.modules()
+    ]
     code += map(type, (*model.output.parts.values(), *model.target.parts, *model.pipeline.recipe.stages))
     trusted = {name_of(part): part for part in code}
-    original = deepcopy(model).cpu().float().eval()
+    original = clone(model).cpu().float().eval()
     try:
         rebuilt = _built(cls, _described(model), original.state_dict(), trusted, model.origin)
         expected = _probed(original, model.real_rows)
@@ -133,6 +153,15 @@ def require_rebuildable(model: "Model", cls: type["Model"]) -> None:
             "Give its constructor's arguments: Model.from_task(task, data, arguments={...}). For cross_validate, "
             "give the task partial(YourClass, ...) in place of a module."
         ) from error
+
+
+def model_as_plain(model: "Model") -> dict[str, Any]:
+    """Tensors and plain values, for a checkpoint of the task that tunes it."""
+    return {"described": _described(model), "state": model.state_dict(), "origin": asdict(model.origin)}
+
+
+def model_from_plain(values: dict[str, Any], cls: type["Model"], trusted: Trusted) -> "Model":
+    return _built(cls, values["described"], values["state"], trusted, Origin(**values["origin"]))
 
 
 def require_replaceable(path: Path) -> None:

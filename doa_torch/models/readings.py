@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from doa_torch.storage import as_text
-from doa_torch.targets.outputs import Classes, Kind, Output
+from doa_torch.targets.outputs import Classes, Output
 
 _DIGITS = {"time_s": 6, "index": 2, "p_conscious": 4, "sr": 3, "sef95": 1, "emg": 1}
 _SUPPRESSED = 0.1  # the ratio from which studies commonly count a patient as in suppression
@@ -177,6 +177,6 @@ def summary(table: pd.DataFrame, output: Output) -> list[str]:
         lines.append(f"Bridged {bridged} rows of artefact or silence from the clean EEG before them.")
     lines.append(_alarm_starts(table, "alarm", "waking alarm"))
     lines.append(_alarm_starts(table, "technical_alarm", "technical alarm"))
-    if output.kind is Kind.depth_index:
+    if output.lead.target_range:
         lines += _time_in_states(table)
     return lines

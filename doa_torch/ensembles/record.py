@@ -1,15 +1,15 @@
 """What a task was fitted on, and how other data differs from that."""
 
 import hashlib
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from doa_torch.datamodules.fold import Fold
 from doa_torch.errors import InputError, notify
-from doa_torch.monitor.model import Model
-from doa_torch.monitor.origin import Origin
+from doa_torch.models.model import Model
+from doa_torch.models.origin import Origin
 from doa_torch.pipeline.covariates import Covariates
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.pipeline.plain import as_plain
@@ -57,12 +57,14 @@ def fingerprint(fold: Fold) -> str:
 
 @dataclass(frozen=True)
 class Record:
-    """It holds plain values only, so that a checkpoint can.
+    """It holds plain values only, so that a state dict can.
 
     Attributes:
         labels: The label settings.
         rows: The `fingerprint` of the last fit.
         seed: That fit's, which decided the bags.
+        reach: How many rows of a bag that fit took at most.
+        earlier: What the members had seen before it.
         sizes: What the members were built with.
         best: The members to keep, once training has ended.
         calibration: The output's fields that calibration has set by then.
@@ -79,6 +81,7 @@ class Record:
     best: list[int] | None = None
     calibration: dict[str, Any] = field(default_factory=dict)
     covariates: Covariates = field(default_factory=Covariates)
+    earlier: Origin | None = None
 
     @classmethod
     def of(cls, pipeline: Pipeline, target: Target, output: Output, origin: Origin, **more: Any) -> Self:
@@ -95,7 +98,23 @@ class Record:
             "origin": Origin(**values["origin"]),
             "covariates": Covariates(**values["covariates"]),
         }
+        if values.get("earlier"):
+            values["earlier"] = Origin(**values["earlier"])
         return cls(**values)
+
+    def fitted_on(self, fold: Fold, max_rows: float, before: "Record | None") -> Self:
+        """This record once training has begun on the fold. `before` is the task's record so far."""
+        rows = fingerprint(fold)
+        origin = fold.origin
+        earlier = before.origin if before else None
+        if before and before.rows == rows:
+            origin = before.origin
+            earlier = before.earlier
+        elif before and (
+            before.rows or not fold.windows.pretrained
+        ):  # else the fold's origin holds that model's
+            origin = origin.after(before.origin)
+        return replace(self, origin=origin, earlier=earlier, rows=rows, seed=fold.seed, reach=max_rows)
 
     def require_inputs(self, pipeline: Pipeline, with_weights: bool = True) -> None:
         found = _inputs_of(pipeline)
@@ -109,7 +128,21 @@ class Record:
                     "EEGDataModule.for_model(model, dataset)."
                 )
 
-    def require_covariates(self, fold: Fold) -> None:
+    def require_like(self, fold: Fold) -> None:
+        """Refuse data that the task was not fitted for."""
+        self.require_inputs(fold.windows.pipeline, with_weights=False)
+        self.require_inputs(fold.table.pipeline)
+        self._require_covariates(fold)
+        self._compare_labels(fold.windows.target)
+
+    def with_own_covariates(self, fold: Fold) -> Fold:
+        """The fold with its covariates laid out and filled in as they were for the task's training."""
+        is_comparable = self.covariates and list(fold.windows.covariates) == list(self.covariates.levels)
+        if is_comparable and fold.covariates != self.covariates:
+            return replace(fold, fitted_covariates=self.covariates)
+        return fold
+
+    def _require_covariates(self, fold: Fold) -> None:
         fitted = list(self.covariates.levels)
         if (found := list(fold.windows.covariates)) != fitted:
             raise InputError(
@@ -121,15 +154,15 @@ class Record:
             )
 
     def warn_of_overlap(self, fold: Fold, pretrained: Model | None) -> None:
-        """Before a test. If the task was fitted on this very fold, its protocol has kept the rows apart."""
+        """Before a test. If the last fit was on this very fold, its protocol has kept that fit's rows apart."""
         origin: Origin | None = self.origin
         if self.rows == fingerprint(fold):
-            origin = pretrained.origin if pretrained else None
+            origin = self.earlier or (pretrained.origin if pretrained else None)
         tested = fold.windows.cohort.digests(np.unique(fold.windows.rows.case[fold.test]))
         if origin and (warning := origin.overlap_warning(tested)):
             notify(warning)
 
-    def compare_labels(self, target: Target) -> None:
+    def _compare_labels(self, target: Target) -> None:
         for name, value in as_plain(asdict(target.settings)).items():
             if value != self.labels[name]:
                 notify(

@@ -5,7 +5,6 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stdout
-from copy import deepcopy
 from io import StringIO
 from pathlib import Path
 from typing import Any
@@ -14,11 +13,12 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from doa_torch import __version__
 from doa_torch.errors import InputError, import_extra, require_positive
-from doa_torch.monitor.chunked import Chunked
-from doa_torch.monitor.model import Model
+from doa_torch.models.chunked import Chunked
+from doa_torch.models.model import Model
+from doa_torch.nn.copying import clone
 from doa_torch.storage import atomic
+from doa_torch.version import __version__
 
 MAX_SECONDS = 3600
 TESTED_TORCH = "2.13"  # the exporter of 2.6 lacks ops that we need
@@ -180,7 +180,7 @@ def export_onnx(model: Model, seconds: float, path: Path, streaming: bool = Fals
     export = _export_streaming if streaming else _export_whole
     with _quiet_exporter(), atomic(path) as scratch:
         try:
-            return export(deepcopy(model).cpu().float().eval(), round(seconds * model.sfreq), scratch)
+            return export(clone(model).cpu().float().eval(), round(seconds * model.sfreq), scratch)
         except OSError:
             raise
         except Exception as error:  # the exporter and the runtime fail in many ways on a user's module

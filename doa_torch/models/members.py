@@ -3,7 +3,6 @@
 import inspect
 import math
 from collections.abc import Mapping
-from copy import deepcopy
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from torch import Tensor, nn
 
 from doa_torch.errors import InputError
 from doa_torch.nn import GRU, MLP, TCN, LinearSVM, Probe
+from doa_torch.nn.copying import clone
 from doa_torch.nn.stack import Stack, is_stackable, stacked_state
 from doa_torch.pipeline.recipe import Recipe
 from doa_torch.pipeline.specs import Blueprint, is_ours, name_of
@@ -166,7 +166,7 @@ def steady(members: Any, head: Head) -> Ensemble:
         state = {name: value.double() for name, value in stacked_state(members).items()}
         stack = Stack(state, members[0])
         return lambda x, covariates=None: stack(with_covariates(x.double(), covariates)).mT
-    copies = deepcopy(members).eval()
+    copies = clone(members).eval()
     first = members[0]
     if is_ours(name_of(type(first))) and not isinstance(first, Probe):  # an encoder is the user's own
         copies.double()

@@ -11,8 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from doa_torch.monitor.follower import Follower
-from doa_torch.monitor.model import Model
+from doa_torch.models.follower import Follower
+from doa_torch.models.model import Model
 from doa_torch.pipeline.stream import Stream
 
 Running = tuple[Stream, Follower]

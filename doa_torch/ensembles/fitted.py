@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,23 +10,25 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from doa_torch.datamodules.bags import draw_bags
 from doa_torch.datamodules.fold import Fold
+from doa_torch.ensembles.members import Members, copied
+from doa_torch.ensembles.record import Record, fingerprint
+from doa_torch.ensembles.settings import EnsembleSettings
 from doa_torch.errors import InputError
-from doa_torch.monitor.members import member_outputs, with_covariates
-from doa_torch.monitor.model import Model
-from doa_torch.monitor.origin import Origin
+from doa_torch.models.members import member_outputs, with_covariates
+from doa_torch.models.model import Model
+from doa_torch.models.origin import Origin
+from doa_torch.nn.copying import clone
 from doa_torch.nn.ensemble import best_members
 from doa_torch.nn.stack import Stack
 from doa_torch.pipeline.plain import by_stored_name, from_plain
 from doa_torch.pipeline.scaler import Scaler
 from doa_torch.pipeline.specs import Blueprint, Spec, spec_of
-from doa_torch.storage import is_plain
 from doa_torch.targets.base import LabelSettings, Target
 from doa_torch.targets.heads import MAIN, Head
 from doa_torch.targets.outputs import Output
 from doa_torch.targets.rows import has_label
-from doa_torch.tasks.method import Members, Method, copied
-from doa_torch.tasks.record import Record, fingerprint
 
 _OUTPUTS_AT_ONCE = 2**18
 _ROWS_AT_ONCE = 512  # for a user's module, whose working memory is unknown
@@ -35,19 +36,19 @@ _REAL_ROWS = 16
 
 
 @dataclass(eq=False)
-class Candidates:
+class FittedEnsemble:
     """A fold's members by head, with the scaler and the output that they learn under.
 
-    `reach` is how many rows of a bag training takes. A fitted task gives its `record`, and says whether this
+    `max_rows` is how many rows of a bag training takes. A fitted task gives its `record`, and says whether this
     `is_own_fold`.
     """
 
-    method: Method
+    settings: EnsembleSettings
     fold: Fold
     scaler: Scaler
     output: Output
     members: dict[str, Members]
-    reach: float
+    max_rows: float
     record: Record | None = None
     is_own_fold: bool = True
 
@@ -94,9 +95,9 @@ class Candidates:
 
     @cached_property
     def best(self) -> list[int]:
-        """The members to keep, ranked on the training rows that are not in their own bag."""
+        """The members to keep, ranked by their out-of-bag score: on the training rows that they did not draw."""
         n_members = len(self.members[MAIN])
-        if self.method.keep == 1:
+        if self.settings.keep == 1 or n_members == 1:
             return list(range(n_members))
         if self.record and not self.is_own_fold:
             if self.record.best is None:
@@ -111,7 +112,9 @@ class Candidates:
         # Each position's place in the sample. The one after its end takes all that are not in it.
         places = torch.full((fold.table.layout.offsets[-1],), len(labels))
         places[fold.windows.positions[fold.sample]] = torch.arange(len(labels))
-        bags = self.method.bags(fold, self.heads[MAIN], n_members, self.reach).positions
+        bagging = self.settings.bagging(fold, self.heads[MAIN], n_members)
+        assert bagging  # several members always have bags
+        bags = draw_bags(fold, self.heads[MAIN], bagging, self.max_rows).positions
         scores: list[Tensor] = []
         n_done = 0
         for outputs in self.outputs(fold.sample_positions):
@@ -125,7 +128,7 @@ class Candidates:
                 "keep ranks members on rows outside their draw, and there are none. "
                 "Use draw=balanced with more data, or keep=1."
             )
-        return best_members(ranked.nan_to_num(-math.inf), self.method.keep)
+        return best_members(ranked.nan_to_num(-math.inf), self.settings.keep)
 
     @cached_property
     def calibrated(self) -> Output:
@@ -142,14 +145,12 @@ class Candidates:
         return self.output.calibrated(outputs, self.output.encode(self._sample_labels()))
 
     def _member_spec(self, arguments: Mapping[str, Any] | None) -> Spec:
-        source = self.method.source
+        source = self.settings.source
         if isinstance(source, Model):
             return source.member_spec
         # A file cannot name a lambda, or an argument that is a module. It can name the class of what was built.
-        if isinstance(source, Blueprint):
-            is_lambda = source.spec["_target_"].endswith("<lambda>")
-            if is_plain(source.spec) and not is_lambda:
-                return source.spec | dict(arguments or {})
+        if isinstance(source, Blueprint) and source.can_be_stored:
+            return source.spec | dict(arguments or {})
         members = self.members[MAIN]
         if isinstance(members, Stack):
             return spec_of(members.template, arguments)
@@ -177,7 +178,7 @@ class Candidates:
 
     def own_model(self, arguments: Mapping[str, Any] | None = None) -> Model:
         """The same on the CPU, sharing nothing."""
-        model = deepcopy(self.model(arguments)).cpu().float()
+        model = clone(self.model(arguments)).cpu().float()
         rows = self.fold.windows.rows
         clean = np.flatnonzero(rows.usable)
         spread = clean[:: math.ceil(len(clean) / _REAL_ROWS)]
@@ -185,18 +186,22 @@ class Candidates:
         return model
 
 
-def candidates_after(
+def after_fit(
     record: Record | None,
-    method: Method,
+    settings: EnsembleSettings,
     fold: Fold,
     scaler: Scaler,
     output: Output,
     members: dict[str, Members],
-) -> Candidates:
-    """Those of a task that a Trainer has fitted. On other data than its own, its `record` has the choices made."""
+) -> FittedEnsemble:
+    """That of a task which a Trainer has fitted. On other data than its own, its `record` has the choices made."""
+    if (
+        record and not record.rows and not settings.pretrained
+    ):  # it has been set up, and got its weights elsewhere
+        record = None
     is_own_fold = len(fold.train) > 0 and (record is None or record.rows == fingerprint(fold))
     if record is None:  # it was fitted on plain loaders, which this fold has to stand for
         record = Record.of(fold.table.pipeline, fold.windows.target, output, fold.origin, seed=fold.seed)
     if is_own_fold and fold.seed != record.seed:
         fold = replace(fold, seed=record.seed)
-    return Candidates(method, fold, scaler, output, members, record.reach, record, is_own_fold)
+    return FittedEnsemble(settings, fold, scaler, output, members, record.reach, record, is_own_fold)

@@ -1,4 +1,4 @@
-"""How a task's members are made, and what each of them trains on."""
+"""How an ensemble's members are made, and what each of them trains on."""
 
 import math
 from collections.abc import Sequence
@@ -6,44 +6,24 @@ from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
+from torch.nn.parameter import is_lazy
 
-from doa_torch.datamodules.bags import Bags, class_weights, draw_bags, in_whole_batches
-from doa_torch.datamodules.batches import BagBatches, RowBatches
-from doa_torch.datamodules.cluster import Cluster
+from doa_torch.datamodules.bags import Bagging
 from doa_torch.datamodules.fold import Fold
-from doa_torch.datamodules.loading import Batches
 from doa_torch.datamodules.splits import seed_of
+from doa_torch.ensembles.members import Members
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
-from doa_torch.monitor.members import new_member, sizes_of
-from doa_torch.monitor.model import Model
+from doa_torch.models.members import new_member, sizes_of
+from doa_torch.models.model import Model
 from doa_torch.nn import MLP, BaggedEnsemble, Probe
+from doa_torch.nn.copying import clone
 from doa_torch.nn.stack import Stack, is_stackable, stacked_state
 from doa_torch.pipeline.scaler import Scaler
 from doa_torch.pipeline.specs import Blueprint, name_of
 from doa_torch.setting_limits import MAX_MEMBERS, require_weights
 from doa_torch.targets.heads import MAIN, Head
-from doa_torch.targets.outputs import Classes
-
-Members = Stack | BaggedEnsemble
-
-
-def copied(members: Members, which: Sequence[int] | None = None) -> list[nn.Module]:
-    """Copies of the members, or of some, as modules of their own."""
-    if which is None:
-        which = range(len(members))
-    if isinstance(members, Stack):
-        return members.members(which)
-    # torch.compile wraps a module, and offers no public way back to it.
-    return [deepcopy(getattr(members[number], "_orig_mod", members[number])) for number in which]
-
-
-def template_of(members: Members) -> nn.Module:
-    if isinstance(members, Stack):
-        return members.template
-    return members[0]
 
 
 def _random_stack(template: nn.Module, n_members: int) -> Stack:
@@ -55,7 +35,7 @@ def _random_stack(template: nn.Module, n_members: int) -> Stack:
 
 
 @dataclass(frozen=True, eq=False)
-class Method:
+class EnsembleSettings:
     """The fields are a task's arguments, with `source` for its `module`."""
 
     source: nn.Module | Blueprint
@@ -91,6 +71,11 @@ class Method:
     def pretrained(self) -> Model | None:
         return self.source if isinstance(self.source, Model) else None
 
+    @property
+    def weighs_classes(self) -> bool:
+        """Whether the loss must. A balanced draw has evened them already."""
+        return bool(self.class_weight) and self.draw != "balanced"
+
     def given(self, head_name: str) -> list[nn.Module]:
         """The members of a head that the user has made."""
         if self.pretrained:
@@ -104,8 +89,14 @@ class Method:
             return list(self.source)
         return [self.source]  # type: ignore[list-item]
 
+    def learns(self, head_name: str) -> bool:
+        """Whether a head has anything to train."""
+        if isinstance(self.source, Blueprint):
+            return True
+        return any(value.requires_grad for member in self.given(head_name) for value in member.parameters())
+
     def unfreeze(self, model: Model) -> None:
-        """Let a frozen model's heads learn, but for the parts in `freeze`."""
+        """Let a frozen model's heads learn, except for the parts in `freeze`."""
         parts = [
             name for name, _ in (*model.members[0].named_modules(), *model.members[0].named_parameters())
         ]
@@ -130,7 +121,7 @@ class Method:
             given = self.given(head_name)
             if is_stackable(*given):
                 return Stack(stacked_state(given), given[0])
-            return BaggedEnsemble(deepcopy(given)).train()
+            return BaggedEnsemble(map(clone, given))
         return self.built(
             sizes_of(head, fold.windows.recipe, len(fold.covariates)),
             head.share,
@@ -145,7 +136,9 @@ class Method:
             if not isinstance(template, nn.Module) or not list(template.parameters()):
                 raise InputError(f"{self.source.spec['_target_']} gives no module with parameters to train.")
             if n_members > 1:
-                n_weights = sum(parameter.numel() for parameter in template.parameters())
+                n_weights = sum(
+                    parameter.numel() for parameter in template.parameters() if not is_lazy(parameter)
+                )
                 require_weights(f"{n_members:,} members", n_members * n_weights)
             torch.default_generator.manual_seed(seed)
             if is_stackable(template):
@@ -166,45 +159,14 @@ class Method:
             has_probe = any(isinstance(part, Probe) for part in self.source.modules())
         return "none" if has_probe else self.scaling
 
-    def draw_for(self, head: Head, n_members: int) -> str | None:
-        """None if its one member simply passes over all rows, in a new order each time."""
-        if self.draw:
-            return self.draw
-        if n_members > 1:
-            return "bootstrap"
+    def bagging(self, fold: Fold, head: Head, n_members: int) -> Bagging | None:
+        """None if the one member simply passes over all rows, in a new order each time."""
+        draw = self.draw
         has_own_sampler = type(head) is not Head
-        if self.class_weight or has_own_sampler:
-            return "all"
-        return None
-
-    def bags(self, fold: Fold, head: Head, n_members: int, reach: float) -> Bags:
-        draw = self.draw_for(head, n_members) or "all"
+        if not draw and n_members > 1:
+            draw = "bootstrap"
+        if not (draw or self.class_weight or has_own_sampler):
+            return None
         # A dense row has many labels, which the task weighs one by one.
         weighs_rows = self.class_weight is not None and not fold.windows.dense
-        return draw_bags(fold, head, n_members, reach, draw, self.per_class, weighs_rows)
-
-    def label_weights(self, fold: Fold, head: Head) -> dict[str, Tensor]:
-        """Each target's class weights, where a row has several labels and so its bag cannot carry them."""
-        has_several = fold.windows.dense or head.output.is_joint
-        if not (self.class_weight and has_several) or self.draw == "balanced":
-            return {}
-        examples = fold.examples(head)
-        chances = fold.chances(examples, head.output)
-        weights = {}
-        by_target = examples.labels.reshape(len(examples.labels), -1).T
-        for (name, part), labels in zip(head.output.parts.items(), by_target):
-            known = np.isfinite(labels)
-            if isinstance(part, Classes) and known.any():
-                classes = part.encode(torch.from_numpy(labels[known]))
-                weights[name] = class_weights(
-                    classes, part.n_outputs, None if chances is None else chances[known]
-                )
-        return weights
-
-    def batches(
-        self, fold: Fold, head: Head, n_members: int, reach: float, batch_size: int, cluster: Cluster
-    ) -> Batches:
-        if self.draw_for(head, n_members) is None:
-            return RowBatches(fold, head, fold.train, batch_size, training=True, cluster=cluster)
-        bags = in_whole_batches([self.bags(fold, head, n_members, reach)], batch_size)
-        return BagBatches([fold] * n_members, head, bags, min(batch_size, bags.positions.shape[1]), cluster)
+        return Bagging(n_members, draw or "all", self.per_class, weighs_rows)

@@ -13,7 +13,7 @@ from doa_torch.targets.alarm import AlarmSettings
 from doa_torch.targets.readout import STALE_S, Members
 
 if TYPE_CHECKING:
-    from doa_torch.monitor.model import Model
+    from doa_torch.models.model import Model
 
 
 class Follower:

@@ -10,21 +10,20 @@ import torch
 from torch import Tensor
 
 from doa_torch.errors import InputError, notify
-from doa_torch.index.measures import Measures, gives_measures
+from doa_torch.index.measures import Measures
 from doa_torch.io.electrodes import most_frontal, sites_of
 from doa_torch.io.naming import reworded
 from doa_torch.io.recording import Recording
-from doa_torch.monitor.follower import Follower
-from doa_torch.monitor.readings import columns_of, spells
+from doa_torch.models.follower import Follower
+from doa_torch.models.readings import columns_of, spells
 from doa_torch.pipeline.covariates import Course
 from doa_torch.pipeline.montage import Montage, membership
 from doa_torch.pipeline.quality import QUALITY_WORDS, bad_electrodes, name_artefacts
 from doa_torch.pipeline.stream import Stream
 from doa_torch.targets.alarm import AlarmSettings
-from doa_torch.targets.outputs import Kind
 
 if TYPE_CHECKING:
-    from doa_torch.monitor.model import Model
+    from doa_torch.models.model import Model
 
 # A continuous output picks its channel before its first reading, so that later EEG cannot change that.
 _CHOOSING_S = 5
@@ -61,7 +60,7 @@ class Watch:
         self.stream = Stream(model.pipeline, sfreq, Montage(feeding, self.device))
         self.follower = Follower(model, model.steady_members(), alarm)
         self.measures = None
-        if not gives_measures(model.output):
+        if not model.output.gives_measures:
             frontal = Montage(membership(None, ch_names, sites, bads), self.device)
             self.measures = Measures(sfreq, frontal, self.device, model.origin.is_of_earlier_release)
 
@@ -106,7 +105,7 @@ def name_channels(model: "Model", recording: Recording, channels: list[str], bad
     """Tell which of several channels are in use."""
     if len(recording.ch_names) == 1:
         return
-    if model.output.kind is Kind.depth_index and not most_frontal(channels, sites_of(channels), [0])[1]:
+    if model.output.lead.needs_forehead and not most_frontal(channels, sites_of(channels), [0])[1]:
         notify(
             f"{recording.name}: no channel is named as a frontal one, and the index was trained on the "
             "forehead. --channels chooses."

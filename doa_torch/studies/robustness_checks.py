@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,7 @@ import pandas as pd
 from doa_torch.index import faults
 from doa_torch.io.labels import markers_from_bis
 from doa_torch.io.recording import Track
-
-if TYPE_CHECKING:
-    from doa_torch.monitor.model import Model
+from doa_torch.models.model import Model
 
 LEAD_S = 300  # of maintenance before a splice
 AWAKE_S = 60  # of awake EEG after it
@@ -40,7 +38,7 @@ class Count(NamedTuple):
 class Person:
     """`channels` are the frontal ones. Without BIS, the person is awake throughout."""
 
-    model: "Model"
+    model: Model
     channels: np.ndarray
     sfreq: float
     bis: Track | None

@@ -6,9 +6,12 @@ from lightning.pytorch.loggers import Logger
 
 
 class FitLogger(Logger):
-    """Passes a fit's values on, each with the fit's name after its key, so that every fit has a series of its own."""
+    """Passes a fit's values on, each with the fit's name after its key, so that every fit has a series of its own.
 
-    def __init__(self, shared: Logger, fit_name: str) -> None:
+    Without a name, it lends a run's logger to one of its cross-validations.
+    """
+
+    def __init__(self, shared: Logger, fit_name: str = "") -> None:
         super().__init__()
         self.shared = shared
         self.fit_name = fit_name
@@ -30,8 +33,9 @@ class FitLogger(Logger):
         return self.shared.experiment  # type: ignore[attr-defined]
 
     def log_metrics(self, metrics: dict[str, float], step: int | None = None) -> None:
-        named = {f"{key}/{self.fit_name}": value for key, value in metrics.items() if key != "epoch"}
-        self.shared.log_metrics(named, step)
+        if self.fit_name:
+            metrics = {f"{key}/{self.fit_name}": value for key, value in metrics.items() if key != "epoch"}
+        self.shared.log_metrics(metrics, step)
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """They are the same for all fits, and are logged once."""

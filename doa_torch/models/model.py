@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,17 +13,17 @@ from torch import Tensor, nn
 from doa_torch.errors import InputError, notify
 from doa_torch.functional.dispatch import is_exporting
 from doa_torch.io.reading import as_recording
-from doa_torch.monitor.follower import Follower
-from doa_torch.monitor.members import one_by_one, steady
-from doa_torch.monitor.model_file import (
+from doa_torch.models.follower import Follower
+from doa_torch.models.members import one_by_one, steady
+from doa_torch.models.model_file import (
     model_path,
     read_models,
     require_rebuildable,
     require_replaceable,
     save_models,
 )
-from doa_torch.monitor.origin import Origin
-from doa_torch.monitor.watch import alarm_of, predict
+from doa_torch.models.origin import Origin
+from doa_torch.models.watch import alarm_of, predict
 from doa_torch.nn import BaggedEnsemble
 from doa_torch.pipeline.covariates import Covariates, as_cells
 from doa_torch.pipeline.pipeline import Pipeline
@@ -34,10 +34,6 @@ from doa_torch.targets.base import Target
 from doa_torch.targets.heads import MAIN
 from doa_torch.targets.outputs import HeadOutputs, Output
 from doa_torch.targets.readout import Members
-
-if TYPE_CHECKING:
-    from doa_torch.datamodules.eeg import EEGDataModule
-    from doa_torch.tasks.task import Task
 
 T = TypeVar("T")
 
@@ -257,9 +253,7 @@ class Model(nn.Module):
         save_models(path, [self])
 
     @classmethod
-    def from_task(
-        cls, task: "Task", data: "EEGDataModule", arguments: Mapping[str, Any] | None = None
-    ) -> "Model":
+    def from_task(cls, task: Any, data: Any, arguments: Mapping[str, Any] | None = None) -> "Model":
         """A calibrated copy of a fitted task's best members, behind the pipeline that they were fitted on.
 
         Args:

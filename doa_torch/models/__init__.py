@@ -1,0 +1,1 @@
+"""A trained model: its call, its file, its readings along a recording, and ONNX."""
