@@ -59,10 +59,12 @@ class Stack(nn.Module):
         # In tuples, these stay out of the stack's own parameters.
         self._template = (template,)
         self._linked = tuple(linked)
-        self.names = list(state)
+        # Each layer's weight and then its bias, even where pruning has registered them the other way round.
+        layers = [name for name, part in template.named_modules() if hasattr(part, "weight")]
+        self.names = [f"{layer}.{kind}".lstrip(".") for layer in layers for kind in ("weight", "bias")]
         self.values = nn.ParameterList(
-            nn.Parameter(state[name].clone(), parameter.requires_grad)
-            for name, parameter in template.named_parameters()
+            nn.Parameter(state[name].clone(), template.get_parameter(name).requires_grad)
+            for name in self.names
         )
         self.activation = ACTIVATIONS[template.activation] if isinstance(template, MLP) else torch.relu
         self.kernel = _fused_kernel(template)
@@ -88,8 +90,8 @@ class Stack(nn.Module):
 
     def _link(self) -> None:
         for number, member in enumerate(self._linked):
-            for parameter, stacked in zip(member.parameters(), self._values):
-                parameter.data = stacked.data[number]
+            for name, stacked in zip(self.names, self._values):
+                member.get_parameter(name).data = stacked.data[number]
 
     def _apply(self, *args: Any, **kwargs: Any) -> Self:
         super()._apply(*args, **kwargs)
@@ -130,7 +132,7 @@ class Stack(nn.Module):
         copies = []
         for number in which:
             member = deepcopy(self.template)
-            for parameter, stacked in zip(member.parameters(), self._values):
-                parameter.data = stacked.data[number].clone()
+            for name, stacked in zip(self.names, self._values):
+                member.get_parameter(name).data = stacked.data[number].clone()
             copies.append(member)
         return copies

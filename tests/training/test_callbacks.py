@@ -267,7 +267,7 @@ def first_layer(task):
 
 
 def thaws_in_the_third_epoch(fit):
-    first, second, third, fourth, _ = (at_start[:8] for at_start in fit.spy.at_epoch_starts)
+    first, _, third, fourth, _ = (at_start[:8] for at_start in fit.spy.at_epoch_starts)
     return torch.equal(first, third) and not torch.equal(third, fourth)
 
 
@@ -301,7 +301,7 @@ def test_every_tuner_has_a_test():
 
 
 def tuner(folder):
-    return Tuner(L.Trainer(logger=False, enable_progress_bar=False, max_epochs=1, default_root_dir=folder))
+    return Tuner(L.Trainer(logger=False, enable_progress_bar=False, max_epochs=9, default_root_dir=folder))
 
 
 @pytest.mark.parametrize("module", MODULES)

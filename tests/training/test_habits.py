@@ -167,10 +167,10 @@ def test_an_error_of_too_few_patients_says_who_was_left_out_and_why():
             return hooks.Value(self.name)
 
         def values(self, labels, start_s, end_s):
-            return end_s if labels.markers == patient(1)[1].markers else end_s * np.nan
+            return end_s if labels.markers == patient(2)[1].markers else end_s * np.nan
 
     with pytest.raises(
-        InputError, match="3 of 4 patients were left out of mine: sim02, sim03, sim04. For sim02, it has no"
+        InputError, match="3 of 4 patients were left out of mine: sim01, sim03, sim04. For sim01, it has no"
     ):
         cross_validate(Regression(Linear), data_for(Choosy("mine")), protocols.CrossSubject())
 

@@ -113,7 +113,7 @@ class Plain(L.LightningModule):
     def __init__(self, n_inputs=2, n_outputs=1, answer=lambda outputs: outputs):
         super().__init__()
         self.layers = torch.nn.Sequential(
-            torch.nn.BatchNorm1d(n_inputs), torch.nn.Linear(n_inputs, n_outputs)
+            torch.nn.BatchNorm1d(n_inputs, momentum=None), torch.nn.Linear(n_inputs, n_outputs)
         )
         self.answer = answer
 
@@ -121,7 +121,7 @@ class Plain(L.LightningModule):
         outputs = self.layers(batch["x"])
         if outputs.shape[1] == 1:
             return F.l1_loss(outputs[:, 0], batch["y"].float())
-        return F.cross_entropy(outputs, batch["y"] - (outputs.shape[1] == 5))
+        return F.cross_entropy(outputs, batch["y"] - int(outputs.shape[1] == 5))
 
     def predict_step(self, batch):
         return self.answer(self.layers(batch["x"]))
