@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Mapping
 from copy import deepcopy
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -117,7 +118,7 @@ class Pipeline(nn.Module):
             return names
         return [f"{name}_{_block_name(block)}" for block in self.recipe.smoothing for name in names]
 
-    @property
+    @cached_property
     def lead_in_s(self) -> float:
         """When the first clean window can end, once the filters have settled."""
         recipe = self.recipe

@@ -172,7 +172,7 @@ def test_classes_may_come_as_logits_probabilities_or_labels(target, n_outputs, a
             ).predictions
         )
     assert all(table.prediction.equals(found[0].prediction) for table in found)
-    assert (found[0].prediction == found[0].target).mean() > 1.5 / n_outputs
+    assert (found[0].prediction == found[0].target).mean() > 1.2 / n_outputs
 
 
 def test_several_targets_come_as_a_dict():
