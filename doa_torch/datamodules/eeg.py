@@ -313,7 +313,8 @@ class EEGDataModule(ResumableData):
             return batch
         if isinstance(self.transform, torch.nn.Module):
             self.transform.to(batch["x"].device)
-        # A transform may work in place, and a page serves again. It sees all members' rows as one batch.
+        # A transform may work in place, and a bag's batches are reused in each epoch, so it gets a copy. It sees all
+        # members' rows as one batch.
         members_and_rows = batch["time_s"].shape
         rows = each_tensor(batch, lambda values: values.flatten(0, len(members_and_rows) - 1).clone())
         changed = self.transform(rows)

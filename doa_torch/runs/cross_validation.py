@@ -119,11 +119,11 @@ def _of_module(
 
     @collecting_cycles()
     def fit_and_predict(number: int, fold: Fold) -> None:
-        fitted, its_curves, followers = fit_copy(module, data, fold, trainers, f"{name}-{number}")
+        fitted, its_curves, for_prediction = fit_copy(module, data, fold, trainers, f"{name}-{number}")
         curves.append(its_curves)
         has_clean_rows = fold.windows.rows.learnable[fold.test].any()
         if has_clean_rows and number % cluster.size == cluster.rank:
-            batches = predict_test_rows(fitted, data, fold, trainers, f"{name}-{number}", followers)
+            batches = predict_test_rows(fitted, data, fold, trainers, f"{name}-{number}", for_prediction)
             parts.extend((target, number, columns) for target, columns in predicted_columns(fold, batches))
 
     for number, fold in enumerate(folds):

@@ -13,7 +13,7 @@ from doa_torch.evaluation.held_out import outputs_through
 from doa_torch.models.model import Model
 from doa_torch.storage import as_list
 from doa_torch.targets.rows import grouped
-from doa_torch.tasks.labels import Labeller
+from doa_torch.tasks.labels import LabelEncoder
 
 _ROUNDING = 0.01  # of inputs, under a low precision
 
@@ -27,14 +27,14 @@ def loaders_of(loaders: Any) -> list[Any]:
 class Answers:
     """The best members, calibrated, and for a continuous output the readout that follows each recording.
 
-    `labeller` numbers the loader's classes as the task does.
+    `label_encoder` numbers the loader's classes as the task does.
     """
 
-    def __init__(self, model: Model, batches: RowBatches, labeller: Labeller) -> None:
+    def __init__(self, model: Model, batches: RowBatches, label_encoder: LabelEncoder) -> None:
         self.model = model
         self.members = model.steady_members()
         self.batches = batches
-        self.labeller = labeller
+        self.label_encoder = label_encoder
         self._followed: tuple[int, np.ndarray] | None = None
 
     def _along_recordings(self, positions: np.ndarray) -> np.ndarray:

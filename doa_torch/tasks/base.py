@@ -28,8 +28,14 @@ from doa_torch.pipeline.specs import Blueprint, trusting
 from doa_torch.storage import FORMAT_VERSIONS, require_version
 from doa_torch.targets.heads import MAIN, Head
 from doa_torch.targets.outputs import Output
-from doa_torch.tasks.hyperparameters import described, read_checkpoint, restored_arguments
-from doa_torch.tasks.labels import Labeller
+from doa_torch.tasks.hyperparameters import (
+    described,
+    imported_code,
+    read_checkpoint,
+    restored_arguments,
+    stored_form,
+)
+from doa_torch.tasks.labels import LabelEncoder
 from doa_torch.tasks.losses import Inputs, outputs_of
 from doa_torch.tasks.state import Learnt, random_state, set_random_state
 from doa_torch.tasks.training_data import NEEDS_DATA_MODULE, FoldData, TrainingData
@@ -37,7 +43,7 @@ from doa_torch.tasks.training_data import NEEDS_DATA_MODULE, FoldData, TrainingD
 _EXTRA_STATE = "_extra_state"
 
 
-class Learner(LightningModule):
+class BaseTask(LightningModule):
     """A task without its steps.
 
     Attributes:
@@ -59,7 +65,8 @@ class Learner(LightningModule):
         )
         self._head_name = MAIN
         self._head: Head | None = None
-        self._labeller = Labeller()
+        self._width: int | None = None  # of the inputs, if the head takes only the first features
+        self._label_encoder = LabelEncoder()
         if model := settings.pretrained:
             settings.unfreeze(model)
             self.scaler = deepcopy(model.scaler)
@@ -97,7 +104,8 @@ class Learner(LightningModule):
     def set_up(self, data: TrainingData) -> None:
         """@private Bind the task to its data. After this it has all its parameters and buffers.
 
-        A new task learns all that needs no training. One that has done so already is checked against the data.
+        A new task learns all that needs no training. One that has done so already keeps that, and is checked against
+        the data. Either way, it takes from the data how labels are to be encoded.
         """
         settings = self.ensemble_settings
         if self.fit_record:
@@ -113,7 +121,8 @@ class Learner(LightningModule):
             self.module = as_module(data.new_members(settings, self.fit_output))
         self._head_name = data.head_name
         self._head = data.head(self.fit_output)
-        self._labeller = data.labeller(settings, self.fit_output)
+        self._width = None if self._head.shape == data.input_shape else self._head.shape[-1]
+        self._label_encoder = data.label_encoder(settings, self.fit_output)
         if any(map(is_lazy, self.module.parameters())):
             self._materialise(data.example())
         if self.stack is not None:  # a copy of the task has lost the link
@@ -132,13 +141,11 @@ class Learner(LightningModule):
 
     @property
     def _head_output(self) -> Output:
-        """What the members learn. It differs from `output` only for a further head."""
+        """What the members learn. It differs from `fit_output` only for a further head."""
         return self._head.output if self._head else self.fit_output
 
     def _inputs(self, batch: Batch, is_bounded: bool) -> Inputs:
-        x = self.scaler(batch["x"], is_bounded).to(self.dtype)
-        if self._head and not self._labeller.is_own_loader:  # a head may take only the first features
-            x = x[..., : self._head.shape[-1]]
+        x = self.scaler(batch["x"], is_bounded)[..., : self._width].to(self.dtype)
         covariates = batch.get("covariates")
         fitted = self.fit_record.covariates if self.fit_record else None
         if fitted and (not self._head or self._head.decides):
@@ -151,6 +158,10 @@ class Learner(LightningModule):
         if covariates is not None and takes_covariates(template_of(self.fit_members)):
             return Inputs(x, covariates)
         return Inputs(x)
+
+    def end_stage(self) -> None:
+        """@private Let go of all that belonged to one stage's loaders."""
+        self._label_encoder = LabelEncoder()
 
     # Members.
 
@@ -211,7 +222,7 @@ class Learner(LightningModule):
             "format_version": FORMAT_VERSIONS["task checkpoint"],
             **random_state(self.device),
         }
-        hyperparameters = described(dict(self.hparams))  # a subclass may have saved its own
+        hyperparameters = {name: stored_form(value) for name, value in self.hparams.items()}
         source = self.ensemble_settings.source
         if isinstance(source, Model):
             stored["model"] = model_as_plain(source)
@@ -245,11 +256,13 @@ class Learner(LightningModule):
             trust: The classes and functions of your own that the task was given.
             kwargs: Lightning's, and arguments of the task that take the place of those stored.
         """
-        checkpoint = read_checkpoint(checkpoint_path, weights_only=kwargs.get("weights_only") is not False)
+        allows_code = kwargs.get("weights_only") is False
+        checkpoint = read_checkpoint(checkpoint_path, weights_only=not allows_code)
         if stored := checkpoint.get("doa_torch"):
             require_version(checkpoint_path, "task checkpoint", stored["format_version"])
             if stored["format_version"] >= 3:
-                kwargs = restored_arguments(checkpoint, kwargs, trusting(trust)) | kwargs
+                trusted = {**(imported_code(checkpoint) if allows_code else {}), **trusting(trust)}
+                kwargs = restored_arguments(cls, checkpoint, kwargs, trusted) | kwargs
             elif (
                 "module" not in kwargs
                 and "hyper_parameters" not in checkpoint

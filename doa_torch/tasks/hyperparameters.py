@@ -5,9 +5,11 @@ A name is looked up among ours, torch's, torchmetrics' and the classes that the 
 
 import inspect
 import pickle
+import re
 import sys
 from collections.abc import Mapping
 from functools import partial
+from pathlib import Path, PurePath
 from typing import IO, Any
 
 import fsspec
@@ -29,7 +31,6 @@ _OF_LIBRARIES = (
     "torchmetrics.regression.",
     "torchmetrics.classification.",
 )
-_ONLY_FOR_TRAINING = ("optimizer", "scheduler", "loss", "losses", "metrics")
 
 
 def arguments_of(cls: type, args: tuple[Any, ...], kwargs: dict[str, Any]) -> dict[str, Any]:
@@ -80,6 +81,8 @@ def described(value: Any) -> Any:
         return value.tolist()
     if is_plain(value):
         return value
+    if isinstance(value, PurePath):
+        return {"_path_": str(value)}
     if isinstance(value, Model):
         return {"_model_": value.task}
     if isinstance(value, BaggedEnsemble):
@@ -95,7 +98,21 @@ def described(value: Any) -> Any:
         return {"_target_": name_of(value.func), "_partial_": True, **described(given | value.keywords)}
     if inspect.isroutine(value) or inspect.isclass(value):
         return {"_target_": name_of(value), "_partial_": True}
-    return {"_target_": name_of(type(value))}
+    return {"_unknown_": name_of(type(value))}
+
+
+def stored_form(value: Any) -> Any:
+    """Of a hyper-parameter. An object that a subclass has saved, and that has no description, is left to Lightning."""
+    plain = described(value)
+    return value if "'_unknown_'" in repr(plain) else plain
+
+
+def imported_code(checkpoint: dict[str, Any]) -> Trusted:
+    """All that it names and that has been imported, for a user who lets the checkpoint run any code anyway."""
+    names = re.findall(r"'_target_': '([\w.]+)\.(\w+)'", repr(checkpoint.get("hyper_parameters")))
+    return {
+        f"{home}.{name}": code for home, name in names if (code := getattr(sys.modules.get(home), name, None))
+    }
 
 
 def _from_library(name: str) -> Trusted:
@@ -115,6 +132,10 @@ def _restored(value: Any, trusted: Trusted) -> Any:
         return value
     if "_tensor_" in value:
         return torch.tensor(value["_tensor_"])
+    if "_path_" in value:
+        return Path(value["_path_"])
+    if "_unknown_" in value:
+        raise InputError(f"it was a {value['_unknown_']}.")
     if "_members_" in value:
         specs = value["_members_"] * (value["n_members"] // len(value["_members_"]))
         return BaggedEnsemble(_restored(spec, trusted) for spec in specs)
@@ -155,10 +176,13 @@ def read_checkpoint(source: Any, weights_only: bool) -> dict[str, Any]:
 
 
 def restored_arguments(
-    checkpoint: dict[str, Any], given: Mapping[str, Any], trusted: Trusted
+    cls: type, checkpoint: dict[str, Any], given: Mapping[str, Any], trusted: Trusted
 ) -> dict[str, Any]:
     """The task's arguments from its checkpoint, except for those that are `given`."""
     stored = checkpoint.get("hyper_parameters", {})
+    defaults = dict.fromkeys(("optimizer", "scheduler", "loss", "losses", "metrics")) | arguments_of(
+        cls, (), {}
+    )
     arguments: dict[str, Any] = {}
     for name, value in stored.items():
         if name in given:
@@ -171,10 +195,10 @@ def restored_arguments(
         except (ValueError, TypeError) as error:
             cause = f"The checkpoint's {name} cannot be rebuilt: {str(error).partition(' If you trust')[0]}"
             remedy = f"Give load_from_checkpoint its class in trust=[...], or give it {name}=..."
-            if name not in _ONLY_FOR_TRAINING:
+            if name not in defaults:
                 raise InputError(f"{cause} {remedy}") from error
             notify(f"{cause} The task has the default instead. {remedy}")
-            arguments[name] = None
+            arguments[name] = defaults[name]
     # These two say how a class or a Model was trained, and suit no other module.
     if isinstance(module := given.get("module"), nn.Module):
         unsuited = {"n_members": None} if isinstance(module, Model) else {"n_members": None, "freeze": ()}

@@ -85,7 +85,7 @@ def _weighted(
 
 
 @dataclass
-class Labeller:
+class LabelEncoder:
     """By default it takes labels as they come.
 
     Attributes:

@@ -17,7 +17,7 @@ _POISSON_BOUNDS = (0.3679, 0.7358, 0.9197, 0.9810, 0.9963)  # the chance of at m
 
 
 def as_dict(batch: Any) -> Batch:
-    """It may give (x, y), or x alone."""
+    """A loader may give a dict, (x, y), or x alone."""
     if isinstance(batch, Mapping):
         return dict(batch)
     if isinstance(batch, list | tuple):
@@ -25,9 +25,13 @@ def as_dict(batch: Any) -> Batch:
     return {"x": batch}
 
 
-def train_loader_of(trainer: Trainer) -> Any:
-    """`trainer.train_dataloader` is set only once the strategy and the callbacks have had the module."""
-    return trainer.fit_loop._data_source.dataloader()  # noqa: SLF001
+def source_of(trainer: Trainer) -> Any:
+    """Lightning's record of where this stage's batches come from: its `instance`, and its `dataloader()`.
+
+    `trainer.datamodule` may be left over from an earlier call, and `trainer.train_dataloader` is set too late.
+    """
+    loops = {"fit": "fit_loop", "validate": "validate_loop", "test": "test_loop", "predict": "predict_loop"}
+    return getattr(trainer, loops[trainer.state.fn])._data_source  # type: ignore[index]  # noqa: SLF001
 
 
 def first_rows(loader: Any, trainer: Trainer) -> Batch:

@@ -22,8 +22,10 @@ from doa_torch.errors import InputError, notify
 from doa_torch.models.members import widths_of
 from doa_torch.nn import BaggedEnsemble
 from doa_torch.nn.stack import is_stackable
+from doa_torch.tasks.answers import loaders_of
+from doa_torch.tasks.base import BaseTask
 from doa_torch.tasks.optimising import AfterValidation
-from doa_torch.tasks.own_loader import first_rows, train_loader_of
+from doa_torch.tasks.own_loader import first_rows, source_of
 from doa_torch.tasks.training_data import FoldData, LoaderData, TrainingData
 
 if TYPE_CHECKING:
@@ -52,7 +54,7 @@ def ask_for_batches(task: "Task", data: EEGDataModule, n_batches: float) -> Fold
 def _set_up_on_loader(task: "Task", trainer: Trainer) -> TrainingData:
     if task.ensemble_settings.keep < 1:
         raise InputError("keep ranks members on rows outside their draw, which needs an EEGDataModule.")
-    loader = train_loader_of(trainer)
+    loader = source_of(trainer).dataloader()
     source: TrainingData
     if fold := fold_behind(loader):
         source = FoldData(fold, has_bags=False)
@@ -114,11 +116,11 @@ class SetUp(Callback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self.source = None
-        if not hasattr(pl_module, "ensemble_settings"):
+        if not isinstance(pl_module, BaseTask):
             return
         task: Any = pl_module
         task.end_stage()  # an earlier one may have failed
-        data = getattr(trainer, "datamodule", None)
+        data = source_of(trainer).instance
         if isinstance(data, EEGDataModule):
             source: TrainingData = ask_for_batches(
                 task, data, max_batches(trainer.max_steps, trainer.accumulate_grad_batches)
@@ -170,6 +172,12 @@ class SetUp(Callback):
                 "ReduceLROnPlateau watches val/loss, and there is no validation. Give some subjects to val."
             )
 
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """`validate` may have got a data module's loaders alone."""
+        if isinstance(pl_module, BaseTask) and trainer.state.fn == "validate":
+            for fold in filter(None, map(fold_behind, loaders_of(trainer.val_dataloaders))):
+                pl_module.set_up(FoldData(fold))
+
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not self.source or trainer.sanity_checking:
             return
@@ -186,5 +194,5 @@ class SetUp(Callback):
             part.training = was_training
         self.modes = []
         self.source = None
-        if hasattr(pl_module, "ensemble_settings"):
-            pl_module.end_stage()  # type: ignore[operator]
+        if isinstance(pl_module, BaseTask):
+            pl_module.end_stage()

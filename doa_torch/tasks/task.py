@@ -25,7 +25,7 @@ from doa_torch.pipeline.specs import Blueprint
 from doa_torch.targets.heads import MAIN
 from doa_torch.targets.outputs import Output
 from doa_torch.tasks.answers import Answers, loaders_of
-from doa_torch.tasks.base import Learner
+from doa_torch.tasks.base import BaseTask
 from doa_torch.tasks.hyperparameters import arguments_of, described
 from doa_torch.tasks.losses import Loss, Objective, outputs_of
 from doa_torch.tasks.optimising import Factory, OptimizerSettings, clip_gradients
@@ -35,7 +35,7 @@ from doa_torch.tasks.set_up import SetUp, callbacks_of
 from doa_torch.tasks.training_data import FoldData
 
 
-class Task(Learner):
+class Task(BaseTask):
     """`Classification` explains the arguments. Inside, outputs are (n_members, n_outputs, batch)."""
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
@@ -74,8 +74,10 @@ class Task(Learner):
         arguments = described(arguments_of(type(self), *vars(self).pop("_given")))
         if "lr" in arguments:
             arguments["lr"] = self.lr
+        # Lightning would collect the arguments as objects, to be pickled. So it is asked for a plain one alone, which
+        # makes it take up all that `hparams` holds.
         self.hparams.update(arguments)
-        self.save_hyperparameters("scheduler_interval")  # so that loggers get them all
+        self.save_hyperparameters("scheduler_interval")
         if "scheduler_interval" not in arguments:
             del self.hparams["scheduler_interval"]
 
@@ -120,17 +122,17 @@ class Task(Learner):
     def training_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Tensor]:
         """Returns the `loss` to minimise, and as `mean_loss` the one that is logged."""
         objective = self.fit_objective
-        batch = self._labeller.for_training(as_dict(batch), objective.output)
+        batch = self._label_encoder.for_training(as_dict(batch), objective.output)
         if not len(batch["x"]):  # every process must still take its step
             return {"loss": 0 * torch.stack([value.sum() for value in self.parameters()]).sum()}
         n_bags = 1 if self.ensemble_settings.draw == "all" else len(objective.members)
-        labels = self._labeller.weighted(batch, objective.output, n_bags)
+        labels = self._label_encoder.weighted(batch, objective.output, n_bags)
         inputs = self._inputs(batch, is_bounded=False)._replace(
             bag_weight=batch[BAG_WEIGHT].float() if BAG_WEIGHT in batch else None,
-            dense=self._labeller.is_dense(batch, objective.output),
+            dense=self._label_encoder.is_dense(batch, objective.output),
         )
         n_processes = self.trainer.world_size if self._trainer else 1
-        step = objective.step(inputs, labels, self._labeller.n_rows, n_processes)
+        step = objective.step(inputs, labels, self._label_encoder.n_rows, n_processes)
         self.log("train/loss", step["mean_loss"], prog_bar=True, batch_size=labels[0][0].shape[-1])
         return step
 
@@ -164,8 +166,8 @@ class Task(Learner):
         """All members' outputs, the predictions, and the labels as the task numbers them."""
         outputs = self._outputs(batch)
         answers = self._answers[loader] if self._answers else None
-        labeller = answers.labeller if answers else self._labeller
-        labels = labeller.labels(batch, self._head_output) if "y" in batch else {}
+        label_encoder = answers.label_encoder if answers else self._label_encoder
+        labels = label_encoder.labels(batch, self._head_output) if "y" in batch else {}
         if answers:
             return outputs, answers.predictions(batch, batch_idx), labels
         return outputs, self._head_output.predictions_by_part({MAIN: outputs.mT}), labels
@@ -177,7 +179,7 @@ class Task(Learner):
         self.set_up(FoldData(fold))
         if is_test and self.fit_record:
             self.fit_record.warn_of_overlap(fold, self.ensemble_settings.pretrained)
-        return Answers(self._fitted(fold).model(), loader.dataset, self._labeller)
+        return Answers(self._fitted(fold).model(), loader.dataset, self._label_encoder)
 
     def _tally(self, batch: Batch, batch_idx: int, loader: int) -> None:
         if self._scores is None:
@@ -224,7 +226,8 @@ class Task(Learner):
         return self._as_given(predictions) | given
 
     def end_stage(self) -> None:
-        """@private Let go of all that belonged to one stage's loaders."""
+        """@private"""
+        super().end_stage()
         self._answers = []
         self._scores = None
 

@@ -20,7 +20,7 @@ from doa_torch.pipeline.scaler import Scaler
 from doa_torch.targets.heads import MAIN, Head
 from doa_torch.targets.outputs import Classes, Output
 from doa_torch.targets.several import Unlabelled
-from doa_torch.tasks.labels import Labeller, relabellings
+from doa_torch.tasks.labels import LabelEncoder, relabellings
 
 NEEDS_DATA_MODULE = (
     "The task builds its members from an EEGDataModule. Call trainer.fit(task, datamodule=data)."
@@ -37,6 +37,10 @@ class TrainingData(ABC):
 
     output: Output | None
     head_name: str
+
+    @property
+    @abstractmethod
+    def input_shape(self) -> tuple[int, ...]: ...
 
     @abstractmethod
     def require_like(self, record: Record) -> None:
@@ -61,7 +65,7 @@ class TrainingData(ABC):
         """What is trained, given the task's fitted output."""
 
     @abstractmethod
-    def labeller(self, settings: EnsembleSettings, output: Output) -> Labeller: ...
+    def label_encoder(self, settings: EnsembleSettings, output: Output) -> LabelEncoder: ...
 
     @abstractmethod
     def example(self) -> Batch:
@@ -86,6 +90,10 @@ class FoldData(TrainingData):
     @property
     def head_name(self) -> str:  # type: ignore[override]
         return self.wanted_head or MAIN
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        return self.fold.windows.pipeline.input_shape
 
     def require_like(self, record: Record) -> None:
         record.require_like(self.fold)
@@ -119,10 +127,10 @@ class FoldData(TrainingData):
     def head(self, output: Output) -> Head:
         return output.heads(self.fold.windows.pipeline)[self.head_name]
 
-    def labeller(self, settings: EnsembleSettings, output: Output) -> Labeller:
-        labeller = Labeller(n_rows=self.fold.n_learnable)
+    def label_encoder(self, settings: EnsembleSettings, output: Output) -> LabelEncoder:
+        label_encoder = LabelEncoder(n_rows=self.fold.n_learnable)
         if self.head_name == MAIN:
-            labeller.numbers = relabellings(self.fold.windows, output)
+            label_encoder.numbers = relabellings(self.fold.windows, output)
         head = self.head(output)
         has_several_labels = self.fold.windows.dense or output.is_joint
         if self.has_bags:  # they carry a weight for each row
@@ -130,15 +138,15 @@ class FoldData(TrainingData):
         else:
             evens_classes = settings.weighs_classes or settings.draw == "balanced"
         if evens_classes and len(self.fold.train):
-            labeller.class_weights = self._class_weights(head, labeller)
-        return labeller
+            label_encoder.class_weights = self._class_weights(head, label_encoder)
+        return label_encoder
 
-    def _class_weights(self, head: Head, labeller: Labeller) -> dict[str, Tensor]:
+    def _class_weights(self, head: Head, label_encoder: LabelEncoder) -> dict[str, Tensor]:
         examples = self.fold.examples(head)
         chances = self.fold.chances(examples, head.output)
         columns = torch.from_numpy(examples.labels).reshape(len(examples.labels), -1).unbind(-1)
         weights = {}
-        for name, labels in labeller.labels(
+        for name, labels in label_encoder.labels(
             {"y": dict(zip(head.output.parts, columns))}, head.output
         ).items():
             part = head.output.parts[name]
@@ -153,7 +161,7 @@ class FoldData(TrainingData):
         return {"x": self.fold.table.take(positions), "covariates": self.fold.covariates_at(positions)}
 
     def labelling_head(self, output: Output) -> Head:
-        """The head whose labels the batches hold. Classes keep the data's own numbers, which the labeller changes."""
+        """The head whose labels the batches hold. Classes keep the data's own numbers until they are encoded."""
         head = self.head(output)
         if self.head_name == MAIN and relabellings(self.fold.windows, output):
             return replace(head, output=self.output)
@@ -167,6 +175,10 @@ class LoaderData(TrainingData):
     rows: Batch
     output = None
     head_name = MAIN
+
+    @property
+    def input_shape(self) -> tuple[int, ...]:
+        return tuple(self.rows["x"].shape[1:])
 
     def require_like(self, record: Record) -> None:
         pass
@@ -188,14 +200,16 @@ class LoaderData(TrainingData):
         return None
 
     def head(self, output: Output) -> Head:
-        return Head(output, tuple(self.rows["x"].shape[1:]))
+        return Head(output, self.input_shape)
 
-    def labeller(self, settings: EnsembleSettings, output: Output) -> Labeller:
+    def label_encoder(self, settings: EnsembleSettings, output: Output) -> LabelEncoder:
         labels = torch.from_numpy(self.labels())
-        labeller = Labeller(n_rows=len(labels), is_own_loader=True)
+        label_encoder = LabelEncoder(n_rows=len(labels), is_own_loader=True)
         if isinstance(output, Classes) and (settings.class_weight or settings.draw == "balanced"):
-            labeller.class_weights = {output.name: class_weights(output.encode(labels), output.n_outputs)}
-        return labeller
+            label_encoder.class_weights = {
+                output.name: class_weights(output.encode(labels), output.n_outputs)
+            }
+        return label_encoder
 
     def example(self) -> Batch:
         return {key: values[:2] for key, values in self.rows.items()}

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 from itertools import chain, groupby, islice
 
 import numpy as np
+from torch.nn import Module
 
 from doa_torch.datamodules.eeg import EEGDataModule
 from doa_torch.datamodules.fold import Fold
@@ -84,6 +85,8 @@ def _why_not_stacked(
         f"{type(next(iter(trainers.adaptive), None)).__name__} must see one fold alone": trainers.adaptive,
         "the scheduler watches each fold's validation": task.optimizer_settings.monitor,
         "the optimiser would couple the members": not task.optimizer_settings.is_elementwise,
+        "the loss has parameters, which the folds would share": isinstance(task.loss, Module)
+        and list(task.loss.parameters()),
         "there are covariates": first.fold.covariates,
         "there is a transform": data.transform is not None,
         "the weights are not in float32": str(trainers.arguments.get("precision") or 32)
@@ -129,7 +132,9 @@ def _one_fold(task: Task, data: EEGDataModule, trainers: Trainers, fold: Fold, n
         if not ensemble.settings.learns(head_name):
             ensemble.members[head_name] = ensemble.settings.new_members(fold, head_name, head)
             continue
-        fitted, its_curves, followers = fit_copy(task, data, fold, trainers, f"{name}-{head_name}", head_name)
+        fitted, its_curves, for_prediction = fit_copy(
+            task, data, fold, trainers, f"{name}-{head_name}", head_name
+        )
         ensemble.members[head_name] = fitted.fit_members
         if head_name != MAIN:
             continue
@@ -137,13 +142,13 @@ def _one_fold(task: Task, data: EEGDataModule, trainers: Trainers, fold: Fold, n
         if fitted.fit_record and fitted.fit_record.rows:  # a tuner may have changed the batch size
             ensemble.max_rows = fitted.fit_record.reach
         # Scores come from the fold's Model, so the task predicts only for a callback that waits for that.
-        if followers and len(fold.test) and not trainers.cluster.rank:
+        if for_prediction and len(fold.test) and not trainers.cluster.rank:
             if len(ensemble.heads) > 1 and not ensemble.settings.pretrained:
                 raise InputError(
-                    f"{type(followers[0]).__name__} follows predict_step, and this target has several heads, of which "
-                    "a task holds one. Take results.predictions instead."
+                    f"{type(for_prediction[0]).__name__} follows predict_step, and this target has several heads, "
+                    "of which a task holds one. Take results.predictions instead."
                 )
-            predict_test_rows(fitted, data, fold, trainers, f"{name}-{head_name}", followers)
+            predict_test_rows(fitted, data, fold, trainers, f"{name}-{head_name}", for_prediction)
     return [ensemble], curves
 
 

@@ -51,7 +51,7 @@ def _arguments(module: LightningModule, data: EEGDataModule, trainers: Trainers)
         arguments["max_epochs"] = math.ceil(n_steps / _epoch_length(data, trainers))
     if not len(data.preparation.fold.val):
         return arguments | NO_VALIDATION
-    # Whoever looks on gets Lightning's validation after each epoch, unless the fit ends before there could be two.
+    # User code and callbacks get Lightning's default, a validation after each epoch, if the fit has several epochs.
     is_watched = trainers.adaptive or is_users(type(module)) or needs_validation(module, trainers)
     if trainers.by_steps and (not is_watched or n_steps <= _epoch_length(data, trainers)):
         arguments |= trainers.by_steps

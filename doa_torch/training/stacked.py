@@ -86,6 +86,11 @@ class StackedData(ResumableData):
     def train_dataloader(self) -> DataLoader[Any]:
         return self._training_loader(self.train, self.num_workers)
 
+    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
+        if isinstance(batch, StackedBatch) and batch.x.device == device:  # as from a table that is resident
+            return batch
+        return super().transfer_batch_to_device(batch, device, dataloader_idx)
+
     def val_dataloader(self) -> DataLoader[Batch] | list[Any]:
         return in_order(self.val, self.num_workers) if len(self.val) else []
 
@@ -117,11 +122,6 @@ class StackedFit(LightningModule):
         gradient_clip_algorithm: str | None = None,
     ) -> None:
         clip_gradients(self, self.fit_members, gradient_clip_val, gradient_clip_algorithm)
-
-    def transfer_batch_to_device(self, batch: Any, device: torch.device, dataloader_idx: int) -> Any:
-        if isinstance(batch, StackedBatch) and batch.x.device == device:  # as from a table that is resident
-            return batch
-        return super().transfer_batch_to_device(batch, device, dataloader_idx)
 
     def training_step(self, batch: StackedBatch) -> dict[str, Tensor]:
         inputs = Inputs(batch.x, bag_weight=batch.weight)

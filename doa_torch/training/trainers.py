@@ -22,6 +22,7 @@ from doa_torch.evaluation.curves import Curves
 from doa_torch.setting_limits import MAX_EPOCHS, MAX_STEPS
 from doa_torch.storage import as_list
 from doa_torch.tasks.set_up import max_batches, require_averaged
+from doa_torch.tasks.task import Task
 from doa_torch.training.checkpoints import Checkpoints, Resume, ResumeIO
 from doa_torch.training.fit_logger import FitLogger
 from doa_torch.training.progress import Progress
@@ -31,7 +32,7 @@ DEFAULT_EPOCHS = 10
 _VALIDATIONS = 20  # in a fit that validates by steps
 NO_VALIDATION = {"limit_val_batches": 0, "check_val_every_n_epoch": 1, "val_check_interval": 1.0}
 # These only show or log, so they cannot change a fit.
-_ONLOOKERS = (built_in.LearningRateMonitor, built_in.ProgressBar, built_in.DeviceStatsMonitor)
+_PASSIVE = (built_in.LearningRateMonitor, built_in.ProgressBar, built_in.DeviceStatsMonitor)
 # A Trainer does each of these by default, and here only if it has such a callback.
 _SWITCHES = {
     "enable_checkpointing": built_in.Checkpoint,
@@ -98,7 +99,7 @@ def _name_files(callback: Callback, name: str) -> None:
         callback.filename = f"{name}-{callback.filename}"
 
 
-def _load_best_weights(trainer: Trainer, module: LightningModule) -> None:
+def _load_best_weights(trainer: Trainer, module: LightningModule, was_resumed: bool) -> None:
     """Of the first `ModelCheckpoint` that monitors a score."""
     for callback in trainer.checkpoint_callbacks:
         if not (isinstance(callback, built_in.ModelCheckpoint) and callback.monitor and callback.save_top_k):
@@ -108,9 +109,8 @@ def _load_best_weights(trainer: Trainer, module: LightningModule) -> None:
                 f"ModelCheckpoint has saved no best weights, as {callback.monitor} was not logged when it looked. "
                 f"Choose from: {', '.join(trainer.callback_metrics) or 'nothing'}."
             )
-        # A user's module may have pickled its arguments. This fit wrote the file, and no such module ever resumes.
-        is_task = hasattr(module, "ensemble_settings")
-        best = torch.load(callback.best_model_path, map_location="cpu", weights_only=is_task)
+        # A user's module may have pickled its arguments. That is safe to open only if this very fit wrote it.
+        best = torch.load(callback.best_model_path, map_location="cpu", weights_only=was_resumed)
         module.load_state_dict(best["state_dict"])
         return
 
@@ -140,7 +140,7 @@ class Trainers:
         self.callbacks = [given for given in callbacks if given is not self.checkpoints]
         if self.arguments.get("enable_checkpointing") and not self.has(built_in.Checkpoint):
             self.callbacks.append(built_in.ModelCheckpoint())
-        self.adaptive = [callback for callback in self.callbacks if not isinstance(callback, _ONLOOKERS)]
+        self.adaptive = [callback for callback in self.callbacks if not isinstance(callback, _PASSIVE)]
 
     def _take_limit(self, key: str, highest: int) -> int | None:
         limit = self.arguments.pop(key, None)
@@ -229,11 +229,9 @@ class Trainers:
         try:
             with _plain_errors():
                 trainer.fit(fit.module, datamodule=fit.data, ckpt_path=resume.path if resume.stored else None)
-            if (
-                not hasattr(fit.module, "ensemble_settings") and not self.spawns
-            ):  # a task has checked that itself
+            if not isinstance(fit.module, Task) and not self.spawns:  # a task has checked that itself
                 require_averaged(trainer)
-            _load_best_weights(trainer, fit.module)
+            _load_best_weights(trainer, fit.module, was_resumed=bool(resume.stored))
             if not fit.cluster.rank:
                 resume.finish(fit.module)
         finally:

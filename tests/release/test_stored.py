@@ -1,3 +1,4 @@
+import json
 import shutil
 import sys
 from pathlib import Path
@@ -10,6 +11,7 @@ from doa_torch import InputError, load_model, storage, train
 from doa_torch.runs.sweep import summarise_sweep, sweep_folder
 from doa_torch.training.checkpoints import Resume
 from tests.release.stored import COMMON, RUNS
+from tests.release.stored_tasks import ROWS, TASKS, data_for, trainer_for
 
 RELEASED = sorted(Path(__file__).parent.glob("format_*"))
 MODEL = RELEASED[0] / "pe" / "model.safetensors"
@@ -79,3 +81,17 @@ def test_a_model_cannot_name_code_to_run(tmp_path, target, monkeypatch):
     with pytest.raises(InputError, match="not part of doa_torch"):
         load_model(tmp_path)
     assert "this" not in sys.modules
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(
+    "folder", sorted(Path(__file__).parent.glob("task_checkpoint_*")), ids=lambda path: path.name
+)
+@pytest.mark.parametrize("name", TASKS)
+def test_a_tasks_checkpoint_predicts_as_it_did_and_resumes(folder, name):
+    cls, arguments, target = TASKS[name]
+    task = cls.load_from_checkpoint(folder / f"{name}.ckpt", **arguments())
+    assert task(ROWS).tolist() == pytest.approx(json.loads((folder / f"{name}.json").read_text()), abs=1e-3)
+    trainer = trainer_for(3)
+    trainer.fit(cls(**arguments()), data_for(target), ckpt_path=folder / f"{name}.ckpt")
+    assert trainer.global_step == 3 * trainer.num_training_batches

@@ -3,6 +3,7 @@
 import logging
 import subprocess
 import sys
+import warnings
 from dataclasses import dataclass
 from functools import partial
 
@@ -511,3 +512,63 @@ def test_a_fit_resumes_to_the_same_result_from_any_step(tmp_path, monkeypatch, l
     torch.testing.assert_close(
         *(load_model(tmp_path / name).state_dict() for name in ("cut", "whole")), rtol=0, atol=0
     )
+
+
+@pytest.mark.parametrize("overrides", ["val=0", "val=0.3 logger=csv", "model=gru callbacks=early_stopping"])
+def test_lightning_has_nothing_to_warn_of_in_our_own_runs(tmp_path, overrides):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", UserWarning)
+        train(tmp_path, *TINY, *overrides.split())
+    assert [str(warning.message) for warning in caught if warning.category is not Notice] == []
+
+
+def test_a_trainer_that_is_used_again_forgets_its_data_module():
+    trainer = quiet_trainer(max_epochs=1)
+    trainer.test(Regression(Linear), data_for(), verbose=False)
+    task = Regression(Linear(2, 1))
+    x = 1000 + torch.randn(64, 2)
+    trainer.fit(task, torch.utils.data.DataLoader(list(zip(x, x[:, 0])), 32))
+    assert task.scaler.mean.tolist() == pytest.approx([1000, 1000], abs=1)
+
+
+def test_validate_refuses_a_loader_with_other_inputs():
+    task = Regression(Linear)
+    fitted(task, data_for())
+    with pytest.raises(InputError, match="other inputs"):
+        quiet_trainer().validate(task, data_for(length_s=4, val=0.3).val_dataloader())
+
+
+def test_a_call_of_a_task_crops_no_window():
+    task = Regression(torch.nn.Sequential(torch.nn.AdaptiveMaxPool1d(1), torch.nn.Flatten(), Linear(1, 1)))
+    fitted(task, data_for("depth", features=None))
+    x = torch.zeros(2, 1, 500)
+    x[1, 0, -1] = 10
+    assert task(x).diff().abs() > 0
+
+
+def test_the_folds_share_no_parameter_of_the_loss():
+    class Scaled(torch.nn.MSELoss):
+        def __init__(self):
+            super().__init__()
+            self.log_scale = torch.nn.Parameter(torch.zeros(()))
+
+        def forward(self, found, wanted):
+            return super().forward(found, wanted) / self.log_scale.exp() + self.log_scale
+
+    with pytest.warns(Notice, match="the loss has parameters"):
+        cross_validate(Regression(nn.MLP, n_members=2, loss=Scaled()), data_for(), ONE_FOLD, {"max_steps": 1})
+
+
+class Saving(Regression):
+    def __init__(self, module, folder, when=None):
+        super().__init__(module)
+        self.save_hyperparameters()
+
+
+@pytest.mark.parametrize(
+    ("when", "options"), [(None, {"trust": [Net]}), (pd.Timedelta(1), {"weights_only": False})]
+)
+def test_a_subclass_may_save_its_own_hyperparameters(tmp_path, when, options):
+    fitted(Saving(Net(), tmp_path, when), data_for()).save_checkpoint(tmp_path / "task.ckpt")
+    again = Saving.load_from_checkpoint(tmp_path / "task.ckpt", **options)
+    assert (again.hparams.folder, again.hparams.when) == (tmp_path, when)
