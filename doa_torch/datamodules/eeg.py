@@ -307,8 +307,12 @@ class EEGDataModule(ResumableData):
 
     # Lightning's hooks.
 
-    def on_after_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        """@private"""
+    @property
+    def on_after_batch_transfer(self) -> Callable[[Any, int], Any]:
+        """@private Lightning calls a module's own hook only if the data module has none."""
+        return super().on_after_batch_transfer if self.transform is None else self._transformed
+
+    def _transformed(self, batch: Any, dataloader_idx: int) -> Any:
         if self.transform is None or self.trainer is None or not self.trainer.training:
             return batch
         if isinstance(self.transform, torch.nn.Module):

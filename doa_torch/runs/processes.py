@@ -48,7 +48,9 @@ def checked(trainer: dict[str, Any]) -> dict[str, Any]:
     if accelerator in ("auto", "gpu", "cuda") and torch.cuda.is_available():
         _require_gpus(trainer.get("devices", 1))
     if precision.startswith("16") and not torch.cuda.is_available():
-        raise InputError("trainer.precision=16-mixed needs a CUDA GPU, and torch finds none. Use bf16-mixed.")
+        raise InputError(
+            f"trainer.precision={precision} needs a CUDA GPU, and torch finds none. Use bf16-mixed."
+        )
     if accelerator == "mps" or (accelerator == "auto" and torch.backends.mps.is_available()):
         notify("Apple's MPS has no float64, which the filters need, so this run uses the CPU.")
         return trainer | {"accelerator": "cpu"}

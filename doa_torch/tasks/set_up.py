@@ -68,16 +68,17 @@ def _set_up_on_loader(task: "Task", trainer: Trainer) -> TrainingData:
     return source
 
 
+def _overrides(task: "Task", method: str) -> bool:
+    return not getattr(type(task), method).__module__.startswith("doa_torch.")
+
+
 def _may_stack(task: "Task", trainer: Trainer, source: TrainingData) -> bool:
     """A stack trains many small members far faster, but their own parameters then get no gradients."""
     if not isinstance(task.module, BaggedEnsemble) or not is_stackable(*task.module):
         return False
     head = source.head(task.fit_output)
     fits_the_data = len(head.shape) == 1 and task.module[0].n_outputs in widths_of(head.output)
-    hooks = ("training_step", "configure_optimizers")
-    has_own_training = any(
-        not getattr(type(task), hook).__module__.startswith("doa_torch.") for hook in hooks
-    )
+    has_own_training = _overrides(task, "training_step") or _overrides(task, "configure_optimizers")
     changes_layers = any(
         isinstance(callback, ModelPruning | BaseFinetuning) for callback in callbacks_of(trainer)
     )
@@ -139,6 +140,11 @@ class SetUp(Callback):
         if needs_backbone and not hasattr(task, "backbone"):
             raise InputError(
                 "BackboneFinetuning needs task.backbone. Set it to the part of the module that it thaws."
+            )
+        if _overrides(task, "forward") and not _overrides(task, "training_step"):
+            notify(
+                f"Training and scoring call task.module, and not {type(task).__name__}.forward. "
+                "Put that computation into the module."
             )
         task.fit_objective.check(settings.weighs_classes)
         task.set_stacked(_may_stack(task, trainer, source))

@@ -66,20 +66,36 @@ class Task(BaseTask):
         source = module if isinstance(module, nn.Module | Blueprint) else Blueprint.of(module)
         super().__init__(EnsembleSettings(source, freeze=freeze, **of_ensemble), output)
         self.optimizer_settings = OptimizerSettings(optimizer, scheduler, weight_decay, scheduler_interval)
-        self.lr = self.optimizer_settings.rate(lr)
+        self._lr = self.optimizer_settings.rate(lr)
         self.loss = loss
         self.own_metrics = named_metrics(metrics)
         self._answers: list[Answers | None] = []
         self._scores: Scores | None = None
         arguments = described(arguments_of(type(self), *vars(self).pop("_given")))
-        if "lr" in arguments:
-            arguments["lr"] = self.lr
+        # A subclass may pass on another rate than the one that it was given.
+        self._lr_is_argument = arguments.get("lr") == lr
+        self._given_lr = lr
+        if self._lr_is_argument:
+            arguments["lr"] = self._lr
         # Lightning would collect the arguments as objects, to be pickled. So it is asked for a plain one alone, which
         # makes it take up all that `hparams` holds.
         self.hparams.update(arguments)
         self.save_hyperparameters("scheduler_interval")
         if "scheduler_interval" not in arguments:
             del self.hparams["scheduler_interval"]
+
+    @property
+    def lr(self) -> float:
+        """The learning rate of the next fit. Setting it is the same as setting `hparams.lr`."""
+        stored = self.hparams.get("lr", self._lr) if self._lr_is_argument else self._lr
+        # A subclass that saves its hyper-parameters puts back the rate as it was given.
+        return self._lr if stored is self._given_lr else stored
+
+    @lr.setter
+    def lr(self, lr: float) -> None:
+        self._lr = lr
+        if self._lr_is_argument:
+            self.hparams["lr"] = lr
 
     @LightningModule.trainer.setter  # type: ignore[attr-defined]
     def trainer(self, trainer: Trainer | None) -> None:
@@ -248,6 +264,8 @@ class Task(BaseTask):
             raise InputError(
                 f"data must be an EEGDataModule, which holds the pipeline; got {type(data).__name__}."
             )
+        if not all(value.isfinite().all() for value in self.parameters()):
+            raise InputError("The task's weights are not finite, so its training diverged. Lower lr.")
         source = self.data_of(data)
         self.set_up(source)
         return self._fitted(source.fold).own_model(arguments)

@@ -80,7 +80,7 @@ def _why_not_stacked(
 ) -> str | None:
     """The stacked fit has a module and batches of its own, so nothing may depend on the task's."""
     obstacles = {
-        f"{type(task).__name__} has steps of its own": type(task) not in (Classification, Regression),
+        f"{type(task).__name__} may train in its own way": type(task) not in (Classification, Regression),
         f"{type(data).__name__} may have hooks of its own": type(data) is not EEGDataModule,
         f"{type(next(iter(trainers.adaptive), None)).__name__} must see one fold alone": trainers.adaptive,
         "the scheduler watches each fold's validation": task.optimizer_settings.monitor,

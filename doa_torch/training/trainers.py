@@ -17,11 +17,11 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from doa_torch.datamodules.cluster import Cluster
-from doa_torch.errors import InputError, require_integer
+from doa_torch.errors import InputError, notify, require_integer
 from doa_torch.evaluation.curves import Curves
 from doa_torch.setting_limits import MAX_EPOCHS, MAX_STEPS
 from doa_torch.storage import as_list
-from doa_torch.tasks.set_up import max_batches, require_averaged
+from doa_torch.tasks.set_up import callbacks_of, max_batches, require_averaged
 from doa_torch.tasks.task import Task
 from doa_torch.training.checkpoints import Checkpoints, Resume, ResumeIO
 from doa_torch.training.fit_logger import FitLogger
@@ -33,6 +33,8 @@ _VALIDATIONS = 20  # in a fit that validates by steps
 NO_VALIDATION = {"limit_val_batches": 0, "check_val_every_n_epoch": 1, "val_check_interval": 1.0}
 # These only show or log, so they cannot change a fit.
 _PASSIVE = (built_in.LearningRateMonitor, built_in.ProgressBar, built_in.DeviceStatsMonitor)
+# Lightning raises these faults in the settings as errors of general kinds.
+_ABOUT_SETTINGS = ("Early stopping conditioned", "`val_check_interval`")
 # A Trainer does each of these by default, and here only if it has such a callback.
 _SWITCHES = {
     "enable_checkpointing": built_in.Checkpoint,
@@ -84,8 +86,9 @@ def collecting_cycles() -> Iterator[None]:
 def _plain_errors() -> Iterator[None]:
     try:
         yield
-    except (MisconfigurationException, RuntimeError) as error:
-        if isinstance(error, RuntimeError) and not str(error).startswith("Early stopping conditioned"):
+    except (MisconfigurationException, RuntimeError, ValueError) as error:
+        is_about_settings = str(error).strip().startswith(_ABOUT_SETTINGS)
+        if not isinstance(error, MisconfigurationException) and not is_about_settings:
             raise
         raise InputError(f"trainer or callbacks: {' '.join(str(error).split())}") from error
 
@@ -108,6 +111,11 @@ def _load_best_weights(trainer: Trainer, module: LightningModule, was_resumed: b
             raise InputError(
                 f"ModelCheckpoint has saved no best weights, as {callback.monitor} was not logged when it looked. "
                 f"Choose from: {', '.join(trainer.callback_metrics) or 'nothing'}."
+            )
+        if any(isinstance(other, built_in.StochasticWeightAveraging) for other in callbacks_of(trainer)):
+            notify(
+                "ModelCheckpoint's best weights are scored, and not those of StochasticWeightAveraging. "
+                "Take away its monitor to score the average."
             )
         # A user's module may have pickled its arguments. That is safe to open only if this very fit wrote it.
         best = torch.load(callback.best_model_path, map_location="cpu", weights_only=was_resumed)

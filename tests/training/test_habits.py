@@ -572,3 +572,69 @@ def test_a_subclass_may_save_its_own_hyperparameters(tmp_path, when, options):
     fitted(Saving(Net(), tmp_path, when), data_for()).save_checkpoint(tmp_path / "task.ckpt")
     again = Saving.load_from_checkpoint(tmp_path / "task.ckpt", **options)
     assert (again.hparams.folder, again.hparams.when) == (tmp_path, when)
+
+
+class Halved(Regression):
+    def __init__(self, module, lr=0.2):
+        super().__init__(module, lr=lr / 2)
+
+
+def test_the_rate_is_one_value_on_the_task_and_in_its_checkpoint(tmp_path):
+    task = Regression(Linear, lr=0.01)
+    task.hparams.lr = 0.02
+    assert fitted(task, data_for()).optimizers[0].defaults["lr"] == 0.02
+    task.lr = 0.03
+    fitted(task, data_for()).save_checkpoint(tmp_path / "task.ckpt")
+    assert Regression.load_from_checkpoint(tmp_path / "task.ckpt").lr == 0.03
+    fitted(Halved(Linear), data_for()).save_checkpoint(tmp_path / "halved.ckpt")
+    assert Halved.load_from_checkpoint(tmp_path / "halved.ckpt").lr == 0.1
+
+
+def test_a_forward_that_training_passes_by_gets_a_notice():
+    class Doubled(Regression):
+        def forward(self, x):
+            return 2 * super().forward(x)
+
+    with pytest.warns(Notice, match="not Doubled.forward"):
+        fitted(Doubled(Linear), data_for())
+
+
+def test_a_modules_own_hook_sees_the_batches():
+    class Counting(Regression):
+        n_rows = 0
+
+        def on_after_batch_transfer(self, batch, dataloader_idx):
+            self.n_rows += len(batch["x"])
+            return batch
+
+    task = Counting(Linear)
+    data = data_for()
+    fitted(task, data)
+    assert task.n_rows == len(data.train_dataloader().dataset)
+
+
+def test_a_best_checkpoint_says_that_it_replaces_the_average(tmp_path):
+    callbacks = [
+        L.pytorch.callbacks.StochasticWeightAveraging(0.01, swa_epoch_start=1),
+        L.pytorch.callbacks.ModelCheckpoint(tmp_path, monitor="val/loss"),
+    ]
+    with pytest.warns(Notice, match="not those of StochasticWeightAveraging"):
+        cross_validate(
+            Regression(Linear), data_for(val=0.3), ONE_FOLD, {"max_epochs": 3, "callbacks": callbacks}
+        )
+
+
+def test_a_validation_interval_longer_than_an_epoch_is_a_short_error():
+    with pytest.raises(InputError, match="val_check_interval"):
+        cross_validate(
+            Regression(Linear), data_for(val=0.3), ONE_FOLD, {"max_epochs": 1, "val_check_interval": 999}
+        )
+
+
+def test_a_task_that_diverged_gives_no_model():
+    task = Regression(Linear)
+    data = data_for()
+    fitted(task, data)
+    task.module.weight.data.fill_(torch.nan)
+    with pytest.raises(InputError, match="diverged"):
+        Model.from_task(task, data)
