@@ -120,6 +120,7 @@ def test_a_feature_of_the_users_own(cli, tmp_path, edf, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_the_pe_papers_model_gives_a_probability_and_no_index(cli, pe_run):
     assert cli("predict a.edf --out pe.csv --report pe.html --model", pe_run).code == 0
     rows = pd.read_csv("pe.csv")
@@ -165,6 +166,7 @@ def test_a_missing_extra_names_its_install_command(cli, monkeypatch):
     cli("monitor --lsl EEG").fails_with('pip install ".[lsl]"')
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "unwanted"), [(["--help"], "torch"), (["predict", "a.edf", "--out", "p.csv"], "lightning")]
 )
@@ -180,6 +182,7 @@ def test_a_command_loads_only_what_it_needs(tmp_path, words, unwanted):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["shipped", "pe_run", "depth_run"])
 @needs_onnx
 def test_export_gives_the_models_outputs_for_any_batch(cli, request, run):

@@ -22,6 +22,8 @@ from doa_torch.report import page, score_figures
 from tests.release.stored import COMMON, RUNS
 from tests.support import ROOT, TINY, simulated
 
+pytestmark = pytest.mark.slow
+
 RELEASED = sorted((ROOT / "tests/release").glob("format_*"))
 MANIFEST = RELEASED[-1] / "manifest.csv"
 SMALL = ["data=manifest", f"data.path={MANIFEST}"]

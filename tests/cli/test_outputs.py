@@ -168,6 +168,7 @@ def test_a_name_in_latin_1(cli):
     assert "study/müller.edf" in set(pd.read_csv("f.csv").recording)
 
 
+@pytest.mark.slow
 def test_an_accented_marker_under_an_ascii_locale(tmp_path):
     done = command("info", tmp_path / "study/p01.edf", env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert "\\xe9veil at 5 s" in done.stdout

@@ -12,6 +12,8 @@ from doa_torch.cli import worker
 from doa_torch.config_folder import CONF
 from tests.support import QUICK, ROOT, TINY, command, overall, patient
 
+pytestmark = pytest.mark.slow
+
 RUN_DIR = "résultats (1)"
 OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(CONF.glob("*/*.yaml"))]
 

@@ -12,6 +12,8 @@ from doa_torch.cli.main import main
 from tests.cohort.signals import SFREQ, coloured
 from tests.support import edf_bytes
 
+pytestmark = pytest.mark.slow
+
 MANIFEST = """path,subject,induction,age,excess,site,drug,index
 p1.edf,p1,40,71,-2.5,007,<b>$a$</b>,x
 p2.edf,=p2,40,,1,012,sevo,y

@@ -22,6 +22,7 @@ print(resident_mb() - before)
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(platform.libc_ver()[0] != "glibc", reason="the holes are glibc's")
 def test_what_a_recording_frees_goes_back_to_the_system():
     done = subprocess.run([sys.executable, "-c", KEEP_A_LITTLE_OF_EACH], capture_output=True, check=True)

@@ -48,6 +48,7 @@ def test_a_bad_case_costs_itself_and_each_file_is_parsed_once(operations, tmp_pa
     assert ["cut short" in left_out[0], "no EEG" in left_out[1]] == [True, True]
 
 
+@pytest.mark.slow
 def test_a_drug_is_a_target_and_the_patient_is_the_subject(operations, tmp_path):
     data = ["data=vitaldb", f"data.root={operations}", "data.where='age < 70'"]
     train(
@@ -75,6 +76,7 @@ def sedations(tmp_path_factory):
     return ["data=dose_i", f"data.root={root}"]
 
 
+@pytest.mark.slow
 def test_nicolaous_method_tells_observed_consciousness(sedations, tmp_path):
     scores = train(tmp_path, *sedations, "tasks=[induction]", *QUICK)
     assert scores.query("subject == '' and metric == 'auc'").value.item() > 0.8

@@ -60,6 +60,7 @@ def test_limits_of_agreement_without_repeats_are_the_classic_ones(subject):
     assert found.value["loa_high"] == pytest.approx(0.75 + 1.96 * np.std([1, 0, 3, -1], ddof=1))
 
 
+@pytest.mark.slow
 def test_scores_and_intervals_against_a_plain_bootstrap(cohort):
     subject, bis, index = cohort
     found, _ = scored(Index("index"), subject, bis, index, pe=-index)

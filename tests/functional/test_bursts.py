@@ -118,6 +118,7 @@ def test_what_only_looks_like_suppression_is_not_marked(signal, causal):
     assert F.burst_suppression(signal(times()), SFREQ, causal).mean() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sfreq", [125, 128])
 def test_a_stream_equals_the_whole_and_keeps_a_bounded_state(sfreq, form):
     """The first chunks cannot know what follows, so this also shows that nothing looks ahead."""
@@ -143,6 +144,7 @@ def test_a_gap_is_nan_and_leaves_the_other_rows_alone():
     assert torch.equal(marks[1].isnan(), eeg[1].isnan())
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @needs_onnx
 def test_onnx_marks_the_same_spells():

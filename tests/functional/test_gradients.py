@@ -43,6 +43,7 @@ def test_straight_through_is_exact_forward_and_soft_backward(op, device):
     assert found.abs().sum() > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mode", ["soft", "straight_through"])
 @pytest.mark.parametrize(
     "layer",

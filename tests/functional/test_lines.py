@@ -14,6 +14,7 @@ def low_passed_noise():
     return scipy.signal.sosfilt(scipy.signal.butter(8, 47, fs=125, output="sos"), noise)[:, 1000:]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kernels", ["0", "1"])
 @pytest.mark.parametrize("hz", [3.3, 6, 10.06, 14.9])
 def test_a_line_and_two_harmonics_are_taken_out(hz, kernels, monkeypatch):

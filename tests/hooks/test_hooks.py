@@ -80,6 +80,7 @@ def test_classes_that_are_words_come_back_as_words():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_members", [1, 3])
 def test_an_outputs_loss_is_the_one_that_is_minimised(n_members):
     class Above(hooks.Value):
@@ -129,12 +130,14 @@ def test_a_stage_changes_the_signal_before_the_features():
     torch.testing.assert_close(staged["x"], 10 * plain["x"][plain["time_s"] > 60])
 
 
+@pytest.mark.slow
 def test_a_stage_rejects_windows_in_predict_too():
     table = model_of(Staged("minutes")).predict(EEG, 125)
     assert table.query("time_s <= 60").minutes.isna().all()
     assert table.query("time_s > 60").minutes.notna().mean() > 0.9
 
 
+@pytest.mark.slow
 def test_a_design_is_saved_and_opens_only_with_trust(tmp_path):
     model = model_of(Staged("minutes"))
     model.save(tmp_path / "m.safetensors")
@@ -192,6 +195,7 @@ class Headed(Minutes):
         return TwoHeads(self.name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("member", [nn.MLP, torch.nn.Linear])
 def test_a_further_head_learns_its_own_examples_from_its_own_inputs(member):
     model = model_of(Headed("minutes"), Regression(member, n_members=4, lr=0.2), steps=150)

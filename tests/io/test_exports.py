@@ -214,6 +214,7 @@ def test_info_gives_the_spans_of_a_folder_of_cases(tmp_path, write, capsys):
     assert "EEG 0 to 16 s; BIS 2 to 10 s" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("write", OURS)
 def test_damage_gives_a_recording_or_one_line(tmp_path, write):
     path = write(tmp_path)[0]
@@ -232,6 +233,7 @@ def test_damage_gives_a_recording_or_one_line(tmp_path, write):
         file.write_bytes(content)
 
 
+@pytest.mark.slow
 def test_a_long_table_is_read_in_pieces(tmp_path):
     n_rows = 600_000
     path = written(

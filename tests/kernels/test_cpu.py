@@ -18,6 +18,8 @@ from doa_torch.pipeline.quality import held_values
 from tests.kernels.cases import assert_as_defined, calls, signals
 from tests.support import patient
 
+pytestmark = pytest.mark.slow
+
 each_op = pytest.mark.parametrize("name", DEFINITIONS)
 
 

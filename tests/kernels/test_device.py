@@ -16,6 +16,8 @@ from doa_torch.training.checkpoints import Resume
 from tests.support import QUICK, ROOT, TINY, fitted, patient, simulated
 from tests.tasks.test_long_eeg import JOINT, write_study
 
+pytestmark = pytest.mark.slow
+
 RUNS = {
     "pe": [*TINY, "data.channels=[Fp1,F3,O1]"],
     "depth": ["experiment=moca2009", *QUICK, "windows.length_s=10", "model.n_members=20", "model.keep=0.25"],

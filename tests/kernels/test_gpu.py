@@ -16,6 +16,7 @@ from tests.kernels.cases import assert_as_defined, calls
 from tests.support import ROOT
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.skipif(not find_spec("triton"), reason="Triton is not installed"),
     pytest.mark.filterwarnings("ignore::RuntimeWarning"),
 ]

@@ -72,6 +72,7 @@ def test_a_zeroed_block_costs_one_compilation(new_kernel, tmp_path, ending, star
     assert [was_cached(new_kernel()), was_cached(new_kernel())] == [False, True]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("moment", ["importing", "compiling"])
 def test_a_fork_beside_a_thread_that_loads_a_kernel_works(tmp_path, moment):
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -18,9 +18,12 @@ from doa_torch.datasets import InMemory
 from doa_torch.index.copies import OtherTheatres
 from tests.support import ROOT, patient
 
-pytestmark = pytest.mark.skipif(
-    torch.__version__ < "2.10", reason="the pretend device needs a backend set up from Python"
-)
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.skipif(
+        torch.__version__ < "2.10", reason="the pretend device needs a backend set up from Python"
+    ),
+]
 MINUTES = 30
 N_RECORDINGS = 8
 UNUSED = "F3 F4 C3 C4 P3 P4 O1 O2".split()

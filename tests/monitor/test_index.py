@@ -202,6 +202,7 @@ def elsewhere(real_data):
     return real_data / "elsewhere"
 
 
+@pytest.mark.slow
 def test_maintenance_on_a_bis_monitor_reads_low_and_its_wakings_are_caught(model, elsewhere):
     tables = [model.predict(path) for path in sorted(elsewhere.glob("sevo*.tsv"))]
     maintenance = pd.concat(table[:600] for table in tables)

@@ -9,7 +9,7 @@ from doa_torch import EEGDataModule, InputError, Model, Regression, load_model, 
 from doa_torch.models.export import export_onnx
 from tests.support import fitted, needs_onnx, patient, simulated
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 
 
 def trained(module, target="depth", **options):

@@ -15,6 +15,8 @@ import pytest
 from doa_torch import load_model
 from tests.support import DOA_TORCH, command, patient, wait_for
 
+pytestmark = pytest.mark.slow
+
 LOOPBACK = """
 [ports]
 IPv6 = disable

@@ -101,6 +101,7 @@ def any_sender(rng, n_stalls):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(15))
 def test_after_stalls_of_any_length_the_clock_is_on_time(seed):
     assert_on_time(any_sender(np.random.default_rng(seed), n_stalls=1 + seed % 3), seed)
@@ -111,6 +112,7 @@ def test_jitter_and_rounding_alone_make_no_gap(seed):
     assert np.isfinite(watched(any_sender(np.random.default_rng(seed), n_stalls=0), seed).signal).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("after_a_stall", AFTER_A_STALL)
 @pytest.mark.parametrize("stamps_on_sending", [True, False])
 @pytest.mark.parametrize("length_s", [8, 60])

@@ -132,6 +132,7 @@ def test_a_taken_port_is_named(cli, tmp_path):
     assert not (tmp_path / "log.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_frozen_page_never_looks_live_and_recovers(board, page):
     number = page.locator("#index")
     lost = page.locator("#lost")
@@ -156,6 +157,7 @@ def test_a_frozen_page_never_looks_live_and_recovers(board, page):
             assert page.evaluate("document.documentElement.scrollWidth") <= width
 
 
+@pytest.mark.slow
 def test_alarms_differ_sound_and_can_be_silenced(board, page):
     with serving(board, "127.0.0.1", 0) as address:
         page.goto(address)
@@ -173,6 +175,7 @@ def test_alarms_differ_sound_and_can_be_silenced(board, page):
         assert page.locator("#calm").is_hidden()
 
 
+@pytest.mark.slow
 def test_a_replay_is_served_and_logged_with_its_events(tmp_path, page):
     (path := tmp_path / "a.edf").write_bytes(edf_bytes([(b"Fp1", b"uV", 125, patient()[0].data[0], 400)]))
     words = [
@@ -273,6 +276,7 @@ def test_every_event_is_listed_and_a_mistake_can_be_struck_out(board, address, p
     assert board.take_events() == [(1, "struck out: bolus 0")]
 
 
+@pytest.mark.slow
 def test_an_event_that_was_not_marked_keeps_its_text_and_the_list(board, page):
     with serving(board, "127.0.0.1", 0) as address:
         page.goto(address)
@@ -287,6 +291,7 @@ def test_an_event_that_was_not_marked_keeps_its_text_and_the_list(board, page):
         expect(page.locator("#refusal")).to_be_hidden()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("width", "height"), PHONES)
 def test_a_phone_at_the_event_field_still_shows_the_index_and_three_banners(
     board, address, page, width, height

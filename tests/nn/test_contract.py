@@ -15,6 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from doa_torch import nn
 from tests.support import needs_onnx
 
+pytestmark = pytest.mark.slow
+
 N = 130
 NETWORKS = {"GRU", "ConvNet", "TCN", "Probe"}  # ordinary modules, as the manual says
 FEATURES = {

@@ -12,6 +12,8 @@ from scripts.benchmarks.made_up_vitaldb import write_case, write_clinical_table
 from tests.datasets import test_dose_i, test_vitaldb
 from tests.support import ROOT, edf_bytes, noise
 
+pytestmark = pytest.mark.slow
+
 MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
     for path in sorted(ROOT.glob("doa_torch/**/*.py"))

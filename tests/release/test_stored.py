@@ -26,6 +26,7 @@ def test_a_stored_model_predicts_as_it_did(folder, name):
     pd.testing.assert_frame_equal(found.iloc[:, : expected.shape[1]], expected, atol=0.01, check_dtype=False)
 
 
+@pytest.mark.slow
 @each_release
 def test_a_stored_checkpoint_resumes_and_stored_results_are_read(folder, tmp_path, monkeypatch, no_page):
     monkeypatch.chdir(shutil.copytree(folder, tmp_path / "copy"))

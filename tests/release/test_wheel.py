@@ -3,9 +3,12 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from tests.support import ROOT, TINY
 
 
+@pytest.mark.slow
 def test_a_wheel_from_the_source_distribution_runs_on_its_own(tmp_path):
     subprocess.run(
         [sys.executable, "-m", "build", "--no-isolation", "--outdir", tmp_path, ROOT],

@@ -8,6 +8,8 @@ from doa_torch import train
 from doa_torch.datasets import simulator
 from tests.support import TINY
 
+pytestmark = pytest.mark.slow
+
 HOSTILE = "<script>alert(1)</script> $x^$ 患者"
 
 

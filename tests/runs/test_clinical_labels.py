@@ -21,7 +21,7 @@ from doa_torch.evaluation.paired import SAME_ROWS
 from doa_torch.runs.sweep import read_metrics
 from tests.support import edf_bytes, patient, simulated
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 STATES = pd.DataFrame(
     {"start": [0, 100, 400], "end": [100, 400, 500], "class": ["conscious", "unconscious", "conscious"]}
 )

@@ -17,6 +17,8 @@ from doa_torch.runs.processes import checked
 from doa_torch.training.checkpoints import Resume
 from tests.support import DOA_TORCH, LOOPBACK, TINY, command, simulated, wait_for
 
+pytestmark = pytest.mark.slow
+
 DDP = ["trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2"]
 MLPS = [*TINY, "model=mlp_ensemble", "model.n_members=2", "model.keep=1"]
 

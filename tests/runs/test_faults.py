@@ -10,6 +10,8 @@ from doa_torch.datamodules.entries import EntryMaker
 from doa_torch.storage import load_tensors
 from tests.support import DOA_TORCH, TINY, command, wait_for
 
+pytestmark = pytest.mark.slow
+
 SLOW = [
     *TINY,
     "model=mlp_ensemble",

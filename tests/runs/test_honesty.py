@@ -13,7 +13,7 @@ from doa_torch import load_model, train
 from doa_torch.datasets import simulator
 from tests.support import QUICK, overall, patient
 
-pytestmark = pytest.mark.usefixtures("no_page")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_page")]
 DEPTH = ["experiment=moca2009", *QUICK, "windows.length_s=10", "model.n_members=12", "model.keep=0.25"]
 
 

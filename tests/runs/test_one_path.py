@@ -32,7 +32,7 @@ from doa_torch import (
 from doa_torch.runs.sweep import read_metrics
 from tests.support import QUICK, TINY, fitted, simulated
 
-pytestmark = [pytest.mark.usefixtures("no_page"), pytest.mark.filterwarnings("ignore")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_page"), pytest.mark.filterwarnings("ignore")]
 COSINE = {"scheduler": CosineAnnealingLR, "scheduler_interval": "step"}
 STEPS = {"max_steps": 40}
 

@@ -12,7 +12,7 @@ from doa_torch.datamodules.batches import BagBatches
 from doa_torch.training.checkpoints import Resume
 from tests.support import QUICK, TINY, overall, patient
 
-pytestmark = pytest.mark.usefixtures("no_page")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_page")]
 MLPS = [*TINY, "model=mlp_ensemble", "model.n_members=3", "model.keep=1", "data.n_subjects=4"]
 
 

@@ -44,6 +44,7 @@ def with_manifest(folder, rows, *overrides):
     return train(folder / "run", "data=manifest", f"data.path={folder / 'm.csv'}", *JOB, *overrides)
 
 
+@pytest.mark.slow
 def test_four_formats_give_the_same_scores(tmp_path):
     scores = []
     for suffix in ("edf", "vhdr", "csv", "mat"):
@@ -97,6 +98,7 @@ def test_bids_with_the_state_in_events(tmp_path):
     }
 
 
+@pytest.mark.slow
 def test_a_real_bids_layout_with_the_state_in_the_task_name(tmp_path, real_data):
     root = shutil.copytree(real_data / "bids-sidecars", tmp_path / "bids", copy_function=shutil.copyfile)
     for number, sidecar in enumerate(sorted(root.rglob("*_eeg.json"))):

@@ -15,6 +15,8 @@ from doa_torch import Notice, load_model, train
 from doa_torch.evaluation.paired import paired_difference
 from tests.support import ROOT, edf_bytes, overall, patient, without_pages
 
+pytestmark = pytest.mark.slow
+
 OLD_INDEX = ROOT / "tests/release/format_1/index"
 
 

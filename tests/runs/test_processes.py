@@ -13,6 +13,8 @@ from doa_torch import train
 from tests.support import DOA_TORCH, LOOPBACK, QUICK, ROOT, TINY, command, overall, wait_for
 from tests.tasks.test_long_eeg import JOINT, write_study
 
+pytestmark = pytest.mark.slow
+
 DDP = ["trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2"]
 JOB = ["experiment=moca2009", *QUICK, "windows.length_s=10", "model.n_members=7", "model.keep=0.5"]
 

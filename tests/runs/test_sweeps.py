@@ -1,8 +1,11 @@
 import json
 
 import pandas as pd
+import pytest
 
 from tests.support import TINY, command
+
+pytestmark = pytest.mark.slow
 
 
 def jobs(folder):

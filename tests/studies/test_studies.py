@@ -17,6 +17,8 @@ from doa_torch.studies.evoked import Averager
 from doa_torch.studies.raters import agreement
 from tests.support import QUICK, noise
 
+pytestmark = pytest.mark.slow
+
 SMALL = [*QUICK, "protocol=half_split", "model.n_members=8", "model.keep=0.5"]
 
 

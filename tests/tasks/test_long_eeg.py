@@ -31,7 +31,7 @@ from doa_torch import (
 )
 from tests.support import QUICK, edf_bytes, fitted, patient, quiet_trainer, simulated, whole, without_pages
 
-pytestmark = [pytest.mark.usefixtures("no_page"), pytest.mark.filterwarnings("ignore")]
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_page"), pytest.mark.filterwarnings("ignore")]
 FEATURES = ["pe", "spectral_edge"]
 GAP = slice(125 * 100, 125 * 110)
 

@@ -37,6 +37,7 @@ def test_regression_learns_logs_and_predicts_in_the_labels_unit():
     torch.testing.assert_close(task.centre, whole(data.train_dataloader())["y"].mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "n_classes", "module"),
     [
@@ -185,6 +186,7 @@ assert abs((rows["prediction"] - rows["y"]).abs().mean() - scores["test/mae"]) <
 """
 
 
+@pytest.mark.slow
 def test_ddp_scores_each_row_once_and_survives_a_process_without_rows(tmp_path, monkeypatch):
     for name, value in (LOOPBACK | {"PYTHONPATH": str(ROOT)}).items():
         monkeypatch.setenv(name, value)
@@ -195,6 +197,7 @@ def test_ddp_scores_each_row_once_and_survives_a_process_without_rows(tmp_path, 
     assert done.returncode == 0 and "Error" not in done.stderr, done.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("example", "holds"),
     [

@@ -16,7 +16,7 @@ from lightning.pytorch.tuner import Tuner
 from doa_torch import EEGDataModule, InputError, Model, Notice, Regression, cross_validate, nn, protocols
 from tests.support import quiet_trainer, simulated
 
-pytestmark = pytest.mark.filterwarnings("ignore")
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
 ONE_FOLD = protocols.CrossSubject(holdout=0.25)
 CALLBACKS = [name for name in C.__all__ if inspect.isclass(getattr(C, name))]
 CHECKS = {}

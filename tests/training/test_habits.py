@@ -140,6 +140,7 @@ def test_cross_validate_inside_a_fold_trains_and_tests_only_its_training_patient
     assert results.model.origin.n_subjects == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("protocol", [ONE_FOLD, protocols.CrossSubject(), protocols.HalfSplit()], ids=str)
 def test_validate_leaves_the_named_test_patients_untouched(protocol, fits):
     data = data_for(n_subjects=6, test=["sim01", "sim02"])
@@ -148,6 +149,7 @@ def test_validate_leaves_the_named_test_patients_untouched(protocol, fits):
     assert used and not {"sim01", "sim02"} & set().union(*used)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("fixed", "warns"), [("split_seed=null", True), ("split_seed=0", False)])
 def test_a_search_over_seeds_says_if_its_jobs_set_other_patients_aside(cli, fixed, warns):
     held_out = ["validate=true", "protocol.cross_subject.holdout=0.3", "model.steps=1"]
@@ -208,6 +210,7 @@ TASKS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TASKS)
 def test_a_checkpoint_opens_with_no_arguments(name, tmp_path):
     task, data = TASKS[name]()
@@ -360,6 +363,7 @@ def test_a_logger_gets_the_held_out_scores():
     assert logger.metrics["test/mae/index-cross_subject"] == score_of(results, "mae")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["train", "evaluate"])
 def test_a_logger_with_a_place_of_its_own_works_from_the_command_line(cli, tmp_path, command):
     job = [*TINY, "tasks=[induction,recovery]"] if command == "train" else QUICK[:4]
@@ -420,6 +424,7 @@ LAYERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("layer", LAYERS)
 def test_a_layer_that_computes_its_weight_is_trained_saved_and_loaded(layer, tmp_path):
     task = Regression(torch.nn.Sequential(LAYERS[layer](), torch.nn.Tanh(), Linear(4, 1)), lr=0.05)
@@ -461,6 +466,7 @@ def test_a_bound_that_is_kept_costs_nothing_under_any_loss(loss):
     assert kept == 0 < broken
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("blocks", "heads"), [("0", ["main", "alarm"]), ("null", ["main"])])
 def test_a_key_turns_the_indexs_second_model_off(tmp_path, blocks, heads):
     train(tmp_path, *TINY, "tasks=[index]", "model=gru", "model.steps=1", f"alarm.blocks={blocks}")
@@ -489,6 +495,7 @@ def test_bis_may_be_an_input_to_a_forecast_but_not_to_the_index():
 # Resuming.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [1, 4, 5, 6, 11])
 @pytest.mark.parametrize("limit", ["model.steps=14", "trainer.max_epochs=3"])
 def test_a_fit_resumes_to_the_same_result_from_any_step(tmp_path, monkeypatch, limit, step):
@@ -514,6 +521,7 @@ def test_a_fit_resumes_to_the_same_result_from_any_step(tmp_path, monkeypatch, l
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overrides", ["val=0", "val=0.3 logger=csv", "model=gru callbacks=early_stopping"])
 def test_lightning_has_nothing_to_warn_of_in_our_own_runs(tmp_path, overrides):
     with warnings.catch_warnings(record=True) as caught:

@@ -35,6 +35,7 @@ def size_of(model):
     return sum(parameter.square().sum() for parameter in model.members.parameters())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_members", [1, 3])
 def test_an_auxiliary_loss_reaches_the_members(n_members):
     plain, shrunk = (
@@ -77,6 +78,7 @@ def own_task(tmp_path, monkeypatch):
     sys.modules.pop("own_task", None)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("word", "learns"),
     [("model.task=own_task.Frozen", False), ("++model.task={_target_:own_task.Frozen,factor:1}", True)],
@@ -92,6 +94,7 @@ def test_a_subclass_of_the_wrong_task_is_refused(cli, own_task):
     )
 
 
+@pytest.mark.slow
 def test_model_class_weight_turns_the_weights_off(cli):
     for weight in ("balanced", "null"):
         assert cli(f"train hydra.run.dir={weight}_run model.class_weight={weight}", *TINY).code == 0
@@ -140,12 +143,14 @@ def test_any_module_is_scored_on_what_a_bare_trainer_would_predict(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_its_results_are_saved_with_a_report(tmp_path, monkeypatch):
     monkeypatch.setattr("doa_torch.report.run_page.write_page", write_page)
     cross_validate(Plain(), data_for(), FOLDS, {"max_epochs": 1}).save(tmp_path)
     assert "Plain" in (tmp_path / "report.html").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("target", "n_outputs", "answers"),
     [
