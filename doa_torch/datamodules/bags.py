@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
 
 import numpy as np
 import torch
@@ -88,14 +88,57 @@ def draw_bags(fold: Fold, head: Head, bagging: Bagging, max_rows: float) -> Bags
 
 def _stretched(bags: Bags, length: int) -> Bags:
     """Repeat a bag up to `length`. A row's repeats share its weight, so the objective stays as it was."""
+    if length == bags.positions.shape[1]:
+        return bags
     places = torch.arange(length) % bags.positions.shape[1]
     weights = bags.weights[:, places] / places.bincount()[places]
     return Bags(bags.positions[:, places], bags.labels[:, places], weights)
 
 
-def in_whole_batches(parts: Sequence[Bags], batch_size: int) -> Bags:
-    """The bags of several folds as one, and of one length. If that is short, they make a single batch."""
-    longest = max(bags.positions.shape[1] for bags in parts)
-    batch_size = min(batch_size, longest)
-    length = math.ceil(longest / batch_size) * batch_size
-    return Bags(*map(torch.cat, zip(*(_stretched(bags, length) for bags in parts))))
+@dataclass(frozen=True)
+class BatchedBags:
+    """The bags of many members, each cut into whole batches.
+
+    Attributes:
+        batches: Those of one member after another's, (n_batches, batch_size). The weights make a batch stand for
+            its whole bag.
+        starts: Where each member's batches begin.
+        counts: How many each member has. It takes them in turn, and then from the start again.
+    """
+
+    batches: Bags
+    starts: Tensor
+    counts: Tensor
+
+    @classmethod
+    def of(cls, parts: Sequence[Bags], batch_size: int) -> Self:
+        """From the bags of several folds. If all are short, each makes a single batch as long as the longest."""
+        batch_size = min(batch_size, max(bags.positions.shape[1] for bags in parts))
+        pieces = []
+        counts = []
+        for bags in parts:
+            n_members, length = bags.positions.shape
+            count = math.ceil(length / batch_size)
+            positions, labels, weights = _stretched(bags, count * batch_size)
+            pieces.append([values.flatten(0, 1) for values in (positions, labels, weights * count)])
+            counts += [count] * n_members
+        batches = Bags(*(torch.cat(values).unflatten(0, (-1, batch_size)) for values in zip(*pieces)))
+        stops = torch.tensor(counts).cumsum(0)
+        return cls(batches, stops - torch.tensor(counts), torch.tensor(counts))
+
+    @property
+    def batch_size(self) -> int:
+        return self.batches.positions.shape[1]
+
+    @property
+    def period(self) -> int:
+        """After how many steps all members are at their first batch again."""
+        return math.lcm(*self.counts.unique().tolist())
+
+    def of_members(self, which: slice) -> Self:
+        return replace(self, starts=self.starts[which], counts=self.counts[which])
+
+    def at(self, steps: range) -> Bags:
+        """Each is (n_steps, n_members, batch_size)."""
+        numbers = self.starts + torch.tensor(steps)[:, None] % self.counts
+        return Bags(*(values[numbers] for values in self.batches))

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -11,10 +10,11 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from torch import Tensor
 
-from doa_torch.datamodules.bags import Bagging, Bags, draw_bags, in_whole_batches
+from doa_torch.datamodules.bags import Bagging, Bags, BatchedBags, draw_bags
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.loading import Batch, Batches
+from doa_torch.datamodules.side_by_side import taken
 from doa_torch.datamodules.table import MeasuredTable
 from doa_torch.targets.heads import Examples, Head
 from doa_torch.targets.outputs import Classes, Output
@@ -22,7 +22,6 @@ from doa_torch.targets.rows import has_label
 from doa_torch.targets.several import Unlabelled
 
 BAG_WEIGHT = "bag_weight"  # a batch's key for the weights that make it stand for the whole bag
-GROUP_VALUES = 2**26  # inputs and parameters of the members that are trained at once
 _MIN_PAGE_MB = 16
 _PAGE_SHARE = 1 / 8  # of the memory, for the rows that are read from the cache together
 _GATHERED_MB = 4.0  # of a table in memory; one batch at a time would cost more in calls than in copying
@@ -196,30 +195,30 @@ class BagBatches(Batches):
     Args:
         folds: Each member's fold.
         head: What the members learn.
-        bags: Their draws, stretched to whole batches.
-        batch_size: How many rows a member gets in a step.
+        bags: Their draws.
         cluster: The processes that divide each batch between them.
+        max_batches: How many the fit takes at most.
     """
 
     repeats = True
 
     def __init__(
-        self, folds: Sequence[Fold], head: Head, bags: Bags, batch_size: int, cluster: Cluster
+        self, folds: Sequence[Fold], head: Head, bags: BatchedBags, cluster: Cluster, max_batches: float
     ) -> None:
         self.folds = folds
         self.head = head
-        self.batch_size = batch_size
+        self.bags = bags
+        self.batch_size = batch_size = bags.batch_size
         self.cluster = cluster
         self.part = slice(cluster.rank % batch_size, None, cluster.size)
-        self.bags = Bags(*(values.unflatten(1, (-1, batch_size)).transpose(0, 1) for values in bags))
-        n_batches = len(self.bags.positions)
+        n_batches = int(min(bags.period, max(max_batches, int(bags.counts.max()))))
         first = folds[0]
         self.dense_labels = None
         if first.windows.dense:
             self.dense_labels = _context_labels(first, first.examples(head))
         from_disk = _is_on_disk(first)
         self.device = torch.device("cpu") if from_disk else first.table.device
-        page_batches = max(1, int(_rows_in(self._page_mb(), first) / len(folds) / batch_size))
+        page_batches = max(1, int(_rows_in(self._page_mb(n_batches), first) / len(folds) / batch_size))
         super().__init__(
             n_batches * batch_size,
             n_batches,
@@ -227,35 +226,30 @@ class BagBatches(Batches):
             from_disk,
             from_disk and first.table.device.type == "cuda",
         )
+        self.last_step = max_batches
 
-    def _page_mb(self) -> float:
+    def _page_mb(self, n_batches: int) -> float:
         first = self.folds[0]
-        group_mb = GROUP_VALUES * 4 / 2**20
+        group_mb = first.table.working_mb
         if _is_on_disk(first):
             # Each page is a pass over the whole cache, so much of the memory goes to fewer of them. Two are held.
             return max(_MIN_PAGE_MB, min(first.table.memory_mb, 2**20) / 3)
-        is_one_page = self.bags.positions.numel() <= _rows_in(group_mb, first)
+        is_one_page = n_batches * len(self.folds) * self.batch_size <= _rows_in(group_mb, first)
         is_measured_anew = not first.windows.table.holds_features
         if is_one_page or is_measured_anew:
             return group_mb
-        return 4 * _GATHERED_MB
+        return 4 * _GATHERED_MB * first.table.working_scale
 
     def _bags_of(self, steps: range) -> Bags:
         """Each is (n_steps, n_members, batch)."""
-        return Bags(*(values[steps.start : steps.stop : steps.step, :, self.part] for values in self.bags))
+        return Bags(*(values[:, :, self.part] for values in self.bags.at(steps)))
 
     def _varied(self, positions: np.ndarray) -> np.ndarray:
         turns = positions + np.arange(self.batch_size)[self.part]
         return self.folds[0].table.layout.in_copies(positions, self.head.copy_numbers(turns))
 
     def _inputs(self, varied: np.ndarray) -> Tensor:
-        parts = []
-        for _, sharing in groupby(range(len(self.folds)), lambda member: id(self.folds[member].table)):
-            members = list(sharing)
-            wanted = varied[:, members[0] : members[-1] + 1]
-            parts.append(self.folds[members[0]].table.take(wanted.ravel()).unflatten(0, wanted.shape))
-        inputs = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
-        return self.head.varied(inputs, varied + np.arange(self.batch_size)[self.part])
+        return self.head.varied(taken(self.folds, varied), varied + np.arange(self.batch_size)[self.part])
 
     def fetch(self, steps: range) -> list[Any]:
         positions, labels, weights = self._bags_of(steps)
@@ -263,7 +257,7 @@ class BagBatches(Batches):
         varied = self._varied(rows.positions)
         page = {"x": self.pinned(self._inputs(varied))}
         page |= _beside_x(self.folds[0], self.head, rows, varied, self.dense_labels)
-        page[BAG_WEIGHT] = weights * self.n_batches
+        page[BAG_WEIGHT] = weights
         if len(self.folds) == 1:
             page = {key: values[:, 0] for key, values in page.items()}
         return [_by_target(dict(zip(page, batch)), self.head.output) for batch in zip(*page.values())]
@@ -314,15 +308,12 @@ class Request:
     max_batches: float = math.inf
 
     def batches(self, batch_size: int, cluster: Cluster) -> Batches:
-        batches: Batches
-        if self.bagging is None:
-            batches = RowBatches(
-                self.fold, self.head, self.fold.train, batch_size, training=True, cluster=cluster
-            )
-        else:
+        if self.bagging:
             bags = draw_bags(self.fold, self.head, self.bagging, self.max_batches * batch_size)
-            bags = in_whole_batches([bags], batch_size)
             folds = [self.fold] * self.bagging.n_members
-            batches = BagBatches(folds, self.head, bags, min(batch_size, bags.positions.shape[1]), cluster)
+            return BagBatches(folds, self.head, BatchedBags.of([bags], batch_size), cluster, self.max_batches)
+        batches = RowBatches(
+            self.fold, self.head, self.fold.train, batch_size, training=True, cluster=cluster
+        )
         batches.last_step = self.max_batches
         return batches

@@ -72,6 +72,13 @@ class Cluster:
         torch.distributed.all_gather_object(values, value, _patient_group())
         return values
 
+    def device_memory_mb(self) -> float:
+        """All of it, on the process that has least. It is 0 for a CPU, and for a device that does not tell."""
+        if self.device.type == "cpu":
+            return 0
+        free_and_total = getattr(torch.get_device_module(self.device), "mem_get_info", lambda _: (0, 0))
+        return min(self.gather(free_and_total(self.device)[1])) / 2**20
+
     def share(self, work: Callable[[T], R], items: Sequence[T], description: str) -> list[R]:
         """Do each item once, on some thread of some process. All processes get every result, notice and error."""
 

@@ -1,4 +1,4 @@
-"""One split of labelled windows, and what is fitted on its training rows alone: features and a scaler."""
+"""One split of labelled windows, and what is fitted on its training rows alone: its features and its covariates."""
 
 import math
 from dataclasses import dataclass, field, replace
@@ -9,15 +9,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from doa_torch.datamodules.labelled import LabelledWindows, copies_of
+from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.datamodules.table import Table
 from doa_torch.models.origin import Origin
 from doa_torch.nn.copying import clone
 from doa_torch.pipeline.covariates import Covariates
-from doa_torch.pipeline.scaler import Scaler
 from doa_torch.targets.heads import Examples, Head
 from doa_torch.targets.outputs import Classes, Output
-from doa_torch.targets.rows import has_label
 
 # At most this much fits a scaler, and ranks members.
 _SAMPLE_ROWS = 50_000
@@ -115,6 +113,8 @@ class Fold:
     def sample(self) -> np.ndarray:
         """Some of the training rows."""
         size = min(_SAMPLE_ROWS, max(1, _SAMPLE_VALUES // math.prod(self.windows.pipeline.input_shape)))
+        if len(self.train) <= size:
+            return self.train
         chosen = np.random.default_rng(self.seed).permutation(len(self.train))[:size]
         return self.train[np.sort(chosen)]
 
@@ -126,13 +126,9 @@ class Fold:
     def sample_positions(self) -> np.ndarray:
         return self._varied(self.sample)
 
-    def new_scaler(self, scaling: str) -> Scaler:
-        varied = self.table.windows(self.sample_positions).to(self.table.device)
-        if copies_of(self.windows.target).sets_the_scale:
-            return Scaler().fit(varied, scaling)
-        labelled = self.sample[has_label(self.windows.rows.target[self.sample])]
-        originals = self.table.windows(self.windows.positions[labelled]).to(varied.device)
-        return Scaler().fit(originals, scaling).fit_bounds(varied)
+    @property
+    def sample_labels(self) -> Tensor:
+        return torch.from_numpy(self.windows.rows.target[self.sample])
 
     def examples(self, head: Head) -> Examples:
         rows = self.windows.rows[self.train]

@@ -28,6 +28,8 @@ from doa_torch.targets.copies import Copies
 from doa_torch.targets.rows import grouped
 
 _SHARE_OF_A_FOLD = 1 / 16  # of the memory, as the tables of many folds live at once
+_SHARE_OF_A_DEVICE = 1 / 3  # of its memory: for the table, and as much again for the members in training
+_WORKING_MB = 256  # on a CPU more would fall out of its cache, and gain nothing
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,11 +101,26 @@ class Layout:
 
 
 class Table:
+    """`memory_mb` is what it may hold on the host, and `room_mb` what it may hold on its `device`."""
+
     pipeline: Pipeline
     layout: Layout
     device: torch.device
     memory_mb: float
+    room_mb: float
     resident: Tensor | None = None
+
+    @property
+    def working_mb(self) -> float:
+        """For the inputs and the parameters of the members that are trained at once."""
+        if self.device.type == "cpu":
+            return _WORKING_MB
+        return min(max(_WORKING_MB, self.room_mb), 2**20)
+
+    @property
+    def working_scale(self) -> int:
+        """How many times the work that suits a CPU's cache goes into one call. A device pays for each launch."""
+        return min(int(self.working_mb // _WORKING_MB), 32)
 
     def inputs(self, entry: int) -> Tensor:
         """Each of its windows' smoothed features, or the windows themselves."""
@@ -155,6 +172,7 @@ class CachedTable(Table):
         self.given = pipeline.given  # the store knows them by their ids, which must stay theirs
         self.device = cluster.device
         self.memory_mb = memory_mb
+        self.room_mb = memory_mb and max(memory_mb, _SHARE_OF_A_DEVICE * cluster.device_memory_mb())
         self.holds_features = pipeline.follows_from_recipe
         self._last_fitted: tuple[bytes, Table] | None = None
         maker = EntryMaker(cohort, self.pipeline, copies, self.device)
@@ -170,12 +188,23 @@ class CachedTable(Table):
             raise InputError(
                 f"This process does not see all of the cache {cache.folder}. Put cache.dir on a shared disk."
             )
-        if sum(path.stat().st_size for path in self.paths) <= memory_mb * 2**20:
-            offsets = self.layout.offsets
-            resident = torch.empty(offsets[-1], *self.inputs(0).shape[1:])
-            for entry in range(len(sources)):
-                resident[offsets[entry] : offsets[entry + 1]] = self.inputs(entry)
-            self.resident = resident.to(self.device)
+        if sum(path.stat().st_size for path in self.paths) <= self.room_mb * 2**20:
+            self.resident = self._uploaded()
+
+    def _uploaded(self) -> Tensor:
+        """The host holds no more than `memory_mb` of it at a time."""
+        offsets = self.layout.offsets
+        shape = self.inputs(0).shape[1:]
+        whole = torch.empty(offsets[-1], *shape, device=self.device)
+        rows_at_once = min(self.memory_mb, 2**20) * 2**20 / 4 / shape.numel()
+        for _, entries in grouped(offsets[:-1] // max(1, int(rows_at_once))):
+            start = offsets[entries[0]]
+            place = whole[start : offsets[entries[-1] + 1]]
+            staged = place if self.device.type == "cpu" else torch.empty(place.shape)
+            for entry in entries:
+                staged[offsets[entry] - start : offsets[entry + 1] - start] = self.inputs(entry)
+            place.copy_(staged)
+        return whole
 
     def measured(self, entry: int) -> Inputs:
         if self.holds_features and self.pipeline.layers:
@@ -215,6 +244,7 @@ class MeasuredTable(Table):
         self.layout = cached.layout
         self.device = cached.device
         self.memory_mb = cached.memory_mb
+        self.room_mb = cached.room_mb
         self.kept: dict[int, Tensor] = {}
         self.size_mb = self.layout.offsets[-1] * math.prod(pipeline.window_shape) * 4 / 2**20
 
@@ -225,7 +255,7 @@ class MeasuredTable(Table):
         faulty = torch.from_numpy(self.layout.quality[entry] > 0).to(self.device)
         features = self.pipeline(self.cached.inputs(entry).to(self.device))
         inputs = Smoother(self.pipeline.recipe).push(features, faulty)
-        if self.size_mb <= self.memory_mb * _SHARE_OF_A_FOLD:
+        if self.size_mb <= self.room_mb * _SHARE_OF_A_FOLD:
             self.kept[entry] = inputs
         return inputs
 
@@ -236,7 +266,7 @@ class MeasuredTable(Table):
 
     def hold(self) -> None:
         """Measure everything now, if it fits in memory."""
-        if self.resident is None and self.size_mb <= self.memory_mb:
+        if self.resident is None and self.size_mb <= self.room_mb:
             self.resident = torch.cat([self.inputs(entry) for entry in range(len(self.layout.sources))])
             self.kept = dict(enumerate(self.resident.split(np.diff(self.layout.offsets).tolist())))
 

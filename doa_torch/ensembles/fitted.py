@@ -19,9 +19,10 @@ from doa_torch.errors import InputError
 from doa_torch.models.members import member_outputs, with_covariates
 from doa_torch.models.model import Model
 from doa_torch.models.origin import Origin
+from doa_torch.nn import StackedEnsemble
+from doa_torch.nn.batched import Layers
 from doa_torch.nn.copying import clone
 from doa_torch.nn.ensemble import best_members
-from doa_torch.nn.stack import Stack
 from doa_torch.pipeline.plain import by_stored_name, from_plain
 from doa_torch.pipeline.scaler import Scaler
 from doa_torch.pipeline.specs import Blueprint, Spec, spec_of
@@ -71,27 +72,28 @@ class FittedEnsemble:
 
     @torch.no_grad()
     def outputs(self, positions: np.ndarray, which: Sequence[int] | None = None) -> Iterator[Tensor]:
-        """Members of the main head on some rows, some members at a time: (n_members, n, n_outputs)."""
+        """Members of the main head on some rows, some members at a time: (n_members, n, n_outputs).
+
+        They are on the scaler's device.
+        """
         members = self.members[MAIN]
         device = self.scaler.mean.device
         given = [self.scaler(self.fold.table.take(positions).to(device)).float()]
         if (covariates := self.fold.covariates_at(positions)) is not None:
             given.append(self.fold.covariates.standardised(covariates).to(device))
         numbers = list(range(len(members)) if which is None else which)
-        if isinstance(members, Stack):
-            step = max(1, _OUTPUTS_AT_ONCE // len(positions))
-            for start in range(0, len(numbers), step):
-                some = Stack(members.state(numbers[start : start + step]), members.template)
-                yield some.to(device, torch.float32)(with_covariates(*given)).mT.cpu()
+        if isinstance(members, StackedEnsemble):
+            template, parameters = members.layers
+            chosen = [values[numbers].to(device, torch.float32) for values in parameters]
+            step = max(1, _OUTPUTS_AT_ONCE * self.fold.table.working_scale // len(positions))
+            for some in zip(*(values.split(step) for values in chosen)):
+                yield Layers(template, some).transposed_outputs(with_covariates(*given)).mT
             return
         for number in numbers:
             member = copied(members, [number])[0].to(device, torch.float32).eval()
             pieces = zip(*(values.split(_ROWS_AT_ONCE) for values in given))
             outputs = [member_outputs(member, x, self.output, *rest) for x, *rest in pieces]
-            yield torch.cat(outputs)[None].cpu()
-
-    def _sample_labels(self) -> Tensor:
-        return torch.from_numpy(self.fold.windows.rows.target[self.fold.sample])
+            yield torch.cat(outputs)[None]
 
     @cached_property
     def best(self) -> list[int]:
@@ -106,23 +108,25 @@ class FittedEnsemble:
                 )
             return self.record.best
         fold = self.fold
-        labels = self._sample_labels()
-        target = self.output.encode(labels)
-        is_labelled = torch.from_numpy(has_label(labels.numpy()))
+        device = self.scaler.mean.device
+        labels = fold.sample_labels
+        target = self.output.encode(labels).to(device)
+        is_labelled = torch.from_numpy(has_label(labels.numpy())).to(device)
         # Each position's place in the sample. The one after its end takes all that are not in it.
         places = torch.full((fold.table.layout.offsets[-1],), len(labels))
         places[fold.windows.positions[fold.sample]] = torch.arange(len(labels))
         bagging = self.settings.bagging(fold, self.heads[MAIN], n_members)
         assert bagging  # several members always have bags
-        bags = draw_bags(fold, self.heads[MAIN], bagging, self.max_rows).positions
+        bags = places[draw_bags(fold, self.heads[MAIN], bagging, self.max_rows).positions].to(device)
         scores: list[Tensor] = []
         n_done = 0
         for outputs in self.outputs(fold.sample_positions):
-            drawn = places[bags[n_done : n_done + len(outputs)]]
-            unseen = torch.ones(len(outputs), len(labels) + 1).scatter_(1, drawn, 0)[:, :-1] * is_labelled
+            drawn = bags[n_done : n_done + len(outputs)]
+            unseen = torch.ones(len(outputs), len(labels) + 1, device=device).scatter_(1, drawn, 0)
+            unseen = unseen[:, :-1] * is_labelled
             scores.append((self.output.merits(outputs.mT, target) * unseen).nansum(-1) / unseen.sum(-1))
             n_done += len(outputs)
-        ranked = torch.cat(scores)
+        ranked = torch.cat(scores).cpu()
         if ranked.isnan().all():
             raise InputError(
                 "keep ranks members on rows outside their draw, and there are none. "
@@ -141,8 +145,8 @@ class FittedEnsemble:
             )
         if not self.output.needs_calibration:
             return self.output
-        outputs = torch.cat(list(self.outputs(self.fold.sample_positions, self.best)))
-        return self.output.calibrated(outputs, self.output.encode(self._sample_labels()))
+        outputs = torch.cat(list(self.outputs(self.fold.sample_positions, self.best))).cpu()
+        return self.output.calibrated(outputs, self.output.encode(self.fold.sample_labels))
 
     def _member_spec(self, arguments: Mapping[str, Any] | None) -> Spec:
         source = self.settings.source
@@ -152,7 +156,7 @@ class FittedEnsemble:
         if isinstance(source, Blueprint) and source.can_be_stored:
             return source.spec | dict(arguments or {})
         members = self.members[MAIN]
-        if isinstance(members, Stack):
+        if isinstance(members, StackedEnsemble):
             return spec_of(members.template, arguments)
         return spec_of(copied(members, [0])[0], arguments)
 

@@ -4,32 +4,31 @@ from collections.abc import Sequence
 
 from torch import nn
 
-from doa_torch.nn import BaggedEnsemble
+from doa_torch.nn import BaggedEnsemble, StackedEnsemble
 from doa_torch.nn.copying import clone
-from doa_torch.nn.stack import Stack
 
-Members = Stack | BaggedEnsemble
+Members = StackedEnsemble | BaggedEnsemble
 
 
 def copied(members: Members, which: Sequence[int] | None = None) -> list[nn.Module]:
     """Copies of the members, or of some, as modules of their own."""
     if which is None:
         which = range(len(members))
-    if isinstance(members, Stack):
-        return members.members(which)
+    if isinstance(members, StackedEnsemble):
+        return members.copies(which)
     # torch.compile wraps a module, and offers no public way back to it.
     return [clone(getattr(members[number], "_orig_mod", members[number])) for number in which]
 
 
 def template_of(members: Members) -> nn.Module:
-    if isinstance(members, Stack):
+    if isinstance(members, StackedEnsemble):
         return members.template
     return members[0]
 
 
 def as_module(members: Members) -> nn.Module:
     """As the user would have given them."""
-    if isinstance(members, Stack):
+    if isinstance(members, StackedEnsemble):
         members = BaggedEnsemble(copied(members))
     if len(members) == 1:
         return members[0]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,26 +11,35 @@ from torch.nn.parameter import is_lazy
 
 from doa_torch.datamodules.bags import Bagging
 from doa_torch.datamodules.fold import Fold
+from doa_torch.datamodules.side_by_side import fitted_scaler
 from doa_torch.datamodules.splits import seed_of
 from doa_torch.ensembles.members import Members
 from doa_torch.errors import InputError, require_choice, require_integer, require_positive
 from doa_torch.models.members import new_member, sizes_of
 from doa_torch.models.model import Model
-from doa_torch.nn import MLP, BaggedEnsemble, Probe
+from doa_torch.nn import MLP, BaggedEnsemble, Probe, StackedEnsemble
+from doa_torch.nn.batched import is_stackable
 from doa_torch.nn.copying import clone
-from doa_torch.nn.stack import Stack, is_stackable, stacked_state
 from doa_torch.pipeline.scaler import Scaler
 from doa_torch.pipeline.specs import Blueprint, name_of
 from doa_torch.setting_limits import MAX_MEMBERS, require_weights
 from doa_torch.targets.heads import MAIN, Head
 
 
-def _random_stack(template: nn.Module, n_members: int) -> Stack:
-    state = {name: torch.zeros(n_members, *value.shape) for name, value in template.state_dict().items()}
-    for value in state.values():
-        if isinstance(template, MLP) and value.ndim == 3:
-            value.uniform_(-1, 1).div_(math.sqrt(value.shape[-1]))
-    return Stack(state, template)
+def _random_stack(template: nn.Module, n_members: int, seeds: Sequence[int]) -> StackedEnsemble:
+    """So many members for each seed. Their weights do not depend on the other seeds."""
+    state = {
+        name: torch.zeros(len(seeds) * n_members, *value.shape) for name, value in template.named_parameters()
+    }
+    if isinstance(template, MLP):
+        weights = [values for values in state.values() if values.ndim == 3]
+        for seed, *parts in zip(seeds, *(values.split(n_members) for values in weights)):
+            generator = torch.Generator().manual_seed(seed)
+            for part in parts:
+                part.uniform_(-1, 1, generator=generator)
+        for values in weights:
+            values.div_(math.sqrt(values.shape[-1]))
+    return BaggedEnsemble([template]).stacked().with_state(state)
 
 
 @dataclass(frozen=True, eq=False)
@@ -115,20 +123,20 @@ class EnsembleSettings:
                     may_learn = is_frozen or parameter.requires_grad
                     parameter.requires_grad_(may_learn and head.tunable and not stays)
 
-    def new_members(self, fold: Fold, head_name: str, head: Head) -> Members:
-        """As they are before a fold trains them. Ours come stacked."""
+    def new_members(self, folds: Sequence[Fold], head_name: str, head: Head) -> Members:
+        """As they are before training, those of one fold after another's. Ours come stacked."""
         if not isinstance(self.source, Blueprint):
             given = self.given(head_name)
-            if is_stackable(*given):
-                return Stack(stacked_state(given), given[0])
-            return BaggedEnsemble(map(clone, given))
-        return self.built(
-            sizes_of(head, fold.windows.recipe, len(fold.covariates)),
-            head.share,
-            seed_of(fold.seed, head_name),
-        )
+            if not is_stackable(*given):
+                return BaggedEnsemble(clone(member) for _ in folds for member in given)
+            stack = BaggedEnsemble(given).stacked()
+            return stack.with_state(
+                {name: torch.cat([values] * len(folds)) for name, values in stack.state().items()}
+            )
+        sizes = sizes_of(head, folds[0].windows.recipe, len(folds[0].covariates))
+        return self.built(sizes, head.share, [seed_of(fold.seed, head_name) for fold in folds])
 
-    def built(self, sizes: dict[str, Any], share: float = 1.0, seed: int = 0) -> Members:
+    def built(self, sizes: dict[str, Any], share: float = 1.0, seeds: Sequence[int] = (0,)) -> Members:
         assert isinstance(self.source, Blueprint)
         n_members = math.ceil((self.n_members or 1) * share)
         with torch.random.fork_rng(devices=[]):
@@ -140,15 +148,19 @@ class EnsembleSettings:
                     parameter.numel() for parameter in template.parameters() if not is_lazy(parameter)
                 )
                 require_weights(f"{n_members:,} members", n_members * n_weights)
-            torch.default_generator.manual_seed(seed)
             if is_stackable(template):
-                return _random_stack(template, n_members)
-            return BaggedEnsemble(new_member(self.source, sizes) for _ in range(n_members))
+                return _random_stack(template, n_members, seeds)
+            members = BaggedEnsemble()
+            for seed in seeds:
+                torch.default_generator.manual_seed(seed)
+                members.extend(new_member(self.source, sizes) for _ in range(n_members))
+            return members
 
-    def new_scaler(self, fold: Fold) -> Scaler:
+    def new_scaler(self, folds: Sequence[Fold]) -> Scaler:
+        """For the features of one fold after another's."""
         if self.pretrained:
-            return deepcopy(self.pretrained.scaler).to(fold.table.device)
-        return fold.new_scaler(self.input_scaling)
+            return Scaler.joined([self.pretrained.scaler] * len(folds)).to(folds[0].table.device)
+        return fitted_scaler(folds, self.input_scaling)
 
     @property
     def input_scaling(self) -> str:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,6 +28,14 @@ PROBABILITY = "probability_{}"  # of the class with this place
 
 Columns = dict[str, np.ndarray]
 HeldOut = tuple[dict[str, pd.DataFrame], pd.DataFrame]  # each target's predictions, and the alarms' counts
+
+
+class Trained(NamedTuple):
+    """A fold, and the function that makes its model. That is not needed if the test rows' `predictions` are known."""
+
+    fold: Fold
+    model: Callable[[], Model]
+    predictions: dict[str, Tensor] | None = None
 
 
 def _chunks(places: np.ndarray, table: Table) -> list[np.ndarray]:
@@ -62,6 +70,15 @@ def outputs_through(model: Model, fold: Fold, case: int) -> np.ndarray:
     return torch.cat(parts).cpu().numpy()
 
 
+def _as_columns(predictions: dict[str, Tensor], fold: Fold) -> Columns:
+    columns = {name: values.cpu().numpy() for name, values in predictions.items()}
+    probabilities = columns.pop("probabilities", np.zeros((0, 0))).T
+    columns |= {PROBABILITY.format(place): values for place, values in enumerate(probabilities)}
+    if isinstance(fold.windows.output, Consciousness):
+        columns["p_conscious"] = probabilities[1]
+    return columns
+
+
 @torch.inference_mode()
 def _row_by_row(model: Model, fold: Fold) -> Columns:
     members = model.steady_members()
@@ -73,12 +90,7 @@ def _row_by_row(model: Model, fold: Fold) -> Columns:
             covariates = covariates.to(device)
         heads = model.head_outputs(fold.table.take(positions).to(device), members, covariates)
         by_part = model.output.predictions_by_part(heads)
-        columns = by_part[fold.windows.target.name]
-        probabilities = columns.pop("probabilities", torch.zeros(0, 0)).T
-        columns |= {PROBABILITY.format(place): values for place, values in enumerate(probabilities)}
-        if isinstance(fold.windows.output, Consciousness):
-            columns["p_conscious"] = probabilities[1]
-        parts.append({name: values.cpu().numpy() for name, values in columns.items()})
+        parts.append(_as_columns(by_part[fold.windows.target.name], fold))
     return _joined(parts) | {"row": fold.test}
 
 
@@ -113,19 +125,21 @@ def _as_table(parts: Iterable[Columns]) -> pd.DataFrame:
     return predictions
 
 
-def predict_held_out(folds: Iterable[tuple[Fold, Callable[[], Model]]], cluster: Cluster) -> HeldOut:
-    """Each fold comes with the function that makes its model. The processes share the work."""
+def predict_held_out(folds: Iterable[Trained], cluster: Cluster) -> HeldOut:
+    """The processes share the work."""
     parts: list[tuple[str, int, Columns]] = []
     alarms: list[dict[str, Any]] = []
-    for number, (whole, new_model) in enumerate(folds):
+    for number, (whole, new_model, known) in enumerate(folds):
         for name, fold in testable_parts(whole):
             if fold.windows.output.continuous:
                 mine = slice((cluster.rank + number) % cluster.size, None, cluster.size)
                 found = list(_along_recordings(new_model(), fold, mine, alarms))
-            elif number % cluster.size == cluster.rank:
-                found = [_row_by_row(new_model(), fold)]
-            else:
+            elif number % cluster.size != cluster.rank:
                 continue
+            elif known:
+                found = [_as_columns(known, fold) | {"row": fold.test}]
+            else:
+                found = [_row_by_row(new_model(), fold)]
             parts += [(name, number, part) for part in found]
     return gathered(parts, alarms, cluster)
 

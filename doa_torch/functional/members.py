@@ -1,4 +1,4 @@
-"""The loss and gradients of many small members at once, from one CPU kernel. `nn.stack.Stack` is their definition."""
+"""The loss and gradients of many small members at once, from one CPU kernel. `nn.batched` has their definition."""
 
 from typing import Any
 

@@ -10,8 +10,8 @@ from torch import Tensor, nn
 
 from doa_torch.errors import InputError
 from doa_torch.nn import GRU, MLP, TCN, LinearSVM, Probe
+from doa_torch.nn.batched import Layers, layers_of
 from doa_torch.nn.copying import clone
-from doa_torch.nn.stack import Stack, is_stackable, stacked_state
 from doa_torch.pipeline.recipe import Recipe
 from doa_torch.pipeline.specs import Blueprint, is_ours, name_of
 from doa_torch.targets.heads import Head
@@ -162,10 +162,11 @@ def _in_one_pass(members: Any, head: Head) -> Ensemble:
 
 def steady(members: Any, head: Head) -> Ensemble:
     """As `one_by_one`, on a copy. Ours run in float64, so that chunk sizes leave no trace in the digits."""
-    if is_stackable(*members):
-        state = {name: value.double() for name, value in stacked_state(members).items()}
-        stack = Stack(state, members[0])
-        return lambda x, covariates=None: stack(with_covariates(x.double(), covariates)).mT
+    if given := layers_of(list(members)):
+        layers = Layers(given.template, [values.detach().double() for values in given.parameters])
+        return lambda x, covariates=None: (
+            layers.transposed_outputs(with_covariates(x.double(), covariates)).mT
+        )
     copies = clone(members).eval()
     first = members[0]
     if is_ours(name_of(type(first))) and not isinstance(first, Probe):  # an encoder is the user's own

@@ -25,6 +25,7 @@ from doa_torch.nn.spectral import (
     SpectralShape,
     SuppressionRatio,
 )
+from doa_torch.nn.stack import StackedEnsemble
 from doa_torch.nn.tcn import TCN
 from doa_torch.nn.temporal import GRU, ConvNet
 from doa_torch.nn.tespar import Tespar
@@ -58,6 +59,7 @@ __all__ = [
     "SpectralEntropy",
     "SpectralShape",
     "Spikiness",
+    "StackedEnsemble",
     "SuppressionRatio",
     "Tespar",
     "TrailingMean",

@@ -14,7 +14,7 @@ from doa_torch.setting_limits import MAX_UNITS, require_weights
 ACTIVATIONS = {"sigmoid": torch.sigmoid, "tanh": torch.tanh, "relu": torch.relu, "silu": nn.functional.silu}
 
 
-def _require_inputs(x: Tensor, n_inputs: int) -> None:
+def require_inputs(x: Tensor, n_inputs: int) -> None:
     if x.ndim == 0 or x.shape[-1] != n_inputs:
         raise InputError(f"x must have shape (..., {n_inputs}), got {tuple(x.shape)}.")
 
@@ -65,7 +65,7 @@ class LinearSVM(nn.Module):
         Args:
             x: Rows of features, (..., n_inputs).
         """
-        _require_inputs(x, self.n_inputs)
+        require_inputs(x, self.n_inputs)
         return _linear(x, self.weight, self.bias).squeeze(-1)
 
     def loss(self, x: Tensor, target: Tensor, sample_weight: Tensor | None = None) -> Tensor:
@@ -126,7 +126,7 @@ class MLP(nn.Module):
         Args:
             x: Rows of features, (..., n_inputs).
         """
-        _require_inputs(x, self.n_inputs)
+        require_inputs(x, self.n_inputs)
         for layer in list(self.layers)[:-1]:
             x = ACTIVATIONS[self.activation](layer(x))
         return x
@@ -138,3 +138,6 @@ class MLP(nn.Module):
             x: Rows of features, (..., n_inputs).
         """
         return self.layers[-1](self.embed(x))
+
+
+PLAIN_LAYERS = (_Linear, LinearSVM)  # each computes weight @ x + bias, and nothing else

@@ -7,7 +7,9 @@ import torch
 from torch import Tensor, nn
 
 from doa_torch.errors import InputError, require_integer, require_positive
+from doa_torch.nn.batched import layers_of
 from doa_torch.nn.classifiers import LinearSVM
+from doa_torch.nn.stack import StackedEnsemble
 from doa_torch.setting_limits import MAX_MEMBERS
 
 
@@ -16,9 +18,15 @@ def vote_shares(logits: Tensor) -> Tensor:
 
     A thousandth of one vote goes by mean probability. That settles ties, and overturns nothing.
     """
-    votes = logits.argmax(-1, keepdim=True) == torch.arange(logits.shape[-1], device=logits.device)
-    probability = logits.softmax(-1, dtype=torch.promote_types(logits.dtype, torch.float32)).mean(0)
-    return (votes.sum(0) + 1e-3 * probability) / (len(logits) + 1e-3)
+    # Over a short last axis, torch takes ten times as long.
+    n_members = len(logits)
+    n_classes = logits.shape[-1]
+    by_class = logits.unsqueeze(1).flatten(1, -2).mT
+    classes = torch.arange(n_classes, device=logits.device)
+    votes = by_class.max(1, keepdim=True).indices == classes[:, None]
+    probability = by_class.softmax(1, dtype=torch.promote_types(logits.dtype, torch.float32)).mean(0)
+    shares = (votes.sum(0, dtype=probability.dtype) + 1e-3 * probability) / (n_members + 1e-3)
+    return shares.mT.reshape(logits.shape[1:]).contiguous()
 
 
 def best_members(scores: Tensor, keep: float) -> list[int]:
@@ -42,15 +50,30 @@ class BaggedEnsemble(nn.ModuleList):
         torch.Size([8])
     """
 
-    def _of(self, members: Iterable[nn.Module]) -> Self:
-        """An ensemble like this one."""
+    def of(self, members: Iterable[nn.Module]) -> Self:
+        """@private An ensemble like this one."""
         return type(self)(members).train(self.training)
 
     def _gave_one_score(self, outputs: Tensor, x: Tensor) -> bool:
         return outputs.shape[1:] == x.shape[:-1]
 
     def __getitem__(self, which: Any) -> Any:
-        return self._of(list(self)[which]) if isinstance(which, slice) else super().__getitem__(which)
+        return self.of(list(self)[which]) if isinstance(which, slice) else super().__getitem__(which)
+
+    def overridden(self) -> str | None:
+        """@private A method by which a user's subclass computes in its own way."""
+        methods = ("outputs", "forward", "predict")
+        return next(
+            (name for name in methods if getattr(type(self), name) is not getattr(BaggedEnsemble, name)), None
+        )
+
+    def _outputs(self, x: Tensor) -> Tensor:
+        if not len(self):
+            raise InputError("The ensemble has no members. Pass it a list of modules.")
+        # A compiler must see the members themselves, and has no Python loop to save.
+        if not torch.compiler.is_compiling() and (layers := layers_of(list(self))):
+            return layers.outputs(x)
+        return torch.stack([member(x) for member in self])
 
     def outputs(self, x: Tensor) -> Tensor:
         """Every member's own output: (..., n_inputs) -> (n_members, ...).
@@ -58,9 +81,17 @@ class BaggedEnsemble(nn.ModuleList):
         Args:
             x: Rows of features, (..., n_inputs).
         """
-        if not len(self):
-            raise InputError("The ensemble has no members. Pass it a list of modules.")
-        return torch.stack([member(x) for member in self])
+        return self._outputs(x).contiguous()
+
+    def combined(self, outputs: Tensor, x: Tensor) -> Tensor:
+        """@private What `forward` makes of the members' outputs."""
+        if self._gave_one_score(outputs, x):
+            outputs = outputs[..., None]
+        return vote_shares(torch.cat([-outputs, outputs], -1) if outputs.shape[-1] == 1 else outputs)
+
+    def decided(self, combined: Tensor, x: Tensor) -> Tensor:
+        """@private What `predict` makes of that."""
+        return combined.argmax(-1)
 
     def forward(self, x: Tensor) -> Tensor:
         """Give each class's share of the votes.
@@ -68,10 +99,9 @@ class BaggedEnsemble(nn.ModuleList):
         Args:
             x: Rows of features, (..., n_inputs).
         """
-        logits = self.outputs(x)
-        if self._gave_one_score(logits, x):
-            logits = logits[..., None]
-        return vote_shares(torch.cat([-logits, logits], -1) if logits.shape[-1] == 1 else logits)
+        if type(self).outputs is BaggedEnsemble.outputs:  # the vote is quickest on them as they lie in memory
+            return self.combined(self._outputs(x), x)
+        return self.combined(self.outputs(x), x)
 
     def predict(self, x: Tensor) -> Tensor:
         """The majority's class: (..., n_inputs) -> (...).
@@ -79,7 +109,11 @@ class BaggedEnsemble(nn.ModuleList):
         Args:
             x: Rows of features, (..., n_inputs).
         """
-        return self(x).argmax(-1)
+        return self.decided(self(x), x)
+
+    def stacked(self) -> StackedEnsemble:
+        """Copies of the members in a few large parameters, which train far faster. They must have one form."""
+        return StackedEnsemble(self)
 
     def select(self, scores: Tensor, keep: float) -> "BaggedEnsemble":
         """An ensemble of the members with the highest scores, best first.
@@ -91,7 +125,7 @@ class BaggedEnsemble(nn.ModuleList):
         """
         if scores.shape != (len(self),):
             raise InputError(f"scores must have shape ({len(self)},), got {tuple(scores.shape)}.")
-        return self._of(self[index] for index in best_members(scores, keep))
+        return self.of(self[index] for index in best_members(scores, keep))
 
     @staticmethod
     def draw(
@@ -133,15 +167,13 @@ class AveragingEnsemble(BaggedEnsemble):
         self.centre = centre
         self.scale = scale
 
-    def _of(self, members: Iterable[nn.Module]) -> Self:
+    def of(self, members: Iterable[nn.Module]) -> Self:
         return type(self)(members, self.centre, self.scale).train(self.training)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return self.outputs(x).mean(0) * self.scale + self.centre
+    def combined(self, outputs: Tensor, x: Tensor) -> Tensor:
+        return outputs.mean(0) * self.scale + self.centre
 
-    def predict(self, x: Tensor) -> Tensor:
+    def decided(self, combined: Tensor, x: Tensor) -> Tensor:
         """The same without its last axis."""
-        values = self(x)
-        return (
-            values if values.shape == x.shape[:-1] and isinstance(self[0], LinearSVM) else values.squeeze(-1)
-        )
+        has_no_last_axis = combined.shape == x.shape[:-1] and isinstance(self[0], LinearSVM)
+        return combined if has_no_last_axis else combined.squeeze(-1)

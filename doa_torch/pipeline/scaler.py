@@ -1,5 +1,6 @@
 """Inputs on the scale of the training data."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import torch
@@ -47,17 +48,24 @@ class Scaler(nn.Module):
             inputs: (n, n_features) or (n, n_chans, n_times).
             scaling: "each" gives each its own gain, "shared" gives all one, and "none" leaves them as they are.
         """
+        return self.fit_scale(inputs, scaling).fit_bounds(inputs)
+
+    def fit_scale(self, inputs: Tensor, scaling: str, n_folds: int = 1) -> Self:
+        """The features of several folds may lie side by side. A gain is then shared only within a fold."""
         axes = _pooled_axes(inputs)
         shape = (-1,) if inputs.ndim == 2 else (-1, 1)
         mean = inputs.nanmean(axes).view(shape)
         variance = (inputs - mean).square().nanmean(axes).view(shape)
-        spread = (variance.nanmean() if scaling == "shared" else variance).sqrt()
+        spread = variance.sqrt()
+        if scaling == "shared":
+            by_fold = variance.view(n_folds, -1)
+            spread = by_fold.nanmean(1, keepdim=True).sqrt().expand_as(by_fold).reshape(shape)
         self.mean = mean.nan_to_num()
         self.gain = torch.where(variance > 1e-12, 1 / spread, 0)
         if scaling == "none":
             self.mean = torch.zeros_like(mean)
             self.gain = torch.ones_like(mean)
-        return self.fit_bounds(inputs)
+        return self
 
     def fit_bounds(self, inputs: Tensor) -> Self:
         scaled = self(inputs)
@@ -65,6 +73,21 @@ class Scaler(nn.Module):
         self.low = scaled.amin(axes).view_as(self.mean)
         self.high = scaled.amax(axes).view_as(self.mean)
         return self
+
+    @classmethod
+    def joined(cls, scalers: Sequence["Scaler"]) -> Self:
+        """One for all their features, side by side."""
+        whole = cls()
+        for name in _NAMES:
+            setattr(whole, name, torch.cat([getattr(scaler, name) for scaler in scalers]))
+        return whole
+
+    def part(self, features: slice) -> "Scaler":
+        """A copy, for some of the features."""
+        part = Scaler()
+        for name in _NAMES:
+            setattr(part, name, getattr(self, name)[features].clone())
+        return part
 
     def _first(self, name: str, n_features: int) -> Tensor:
         values = getattr(self, name)

@@ -1,7 +1,8 @@
 """Train a copy of a task on each fold, and score each on the rows that it never saw."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import fields, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.datamodules.splits import Split, validation_splits
 from doa_torch.ensembles.fitted import FittedEnsemble
+from doa_torch.ensembles.folds import FittedFolds
 from doa_torch.errors import InputError, each_notice_once, notify
 from doa_torch.evaluation.assessment import Assessment, assessments_of
 from doa_torch.evaluation.curves import Curves, mean_curves
-from doa_torch.evaluation.held_out import Columns, HeldOut, gathered, predict_held_out
+from doa_torch.evaluation.held_out import Columns, HeldOut, Trained, gathered, predict_held_out
 from doa_torch.evaluation.own_metrics import Metrics, named_metrics
 from doa_torch.evaluation.predict_step import predicted_columns
 from doa_torch.models.model import Model
@@ -38,7 +40,7 @@ from doa_torch.targets.heads import MAIN
 from doa_torch.targets.outputs import Output
 from doa_torch.targets.several import Unlabelled
 from doa_torch.tasks.task import Task
-from doa_torch.training.fitting import fit_folds, fit_one
+from doa_torch.training.fitting import fit_folds, fit_one, untested_fold
 from doa_torch.training.plain import fit_copy, predict_test_rows
 from doa_torch.training.quiet import quiet_lightning
 from doa_torch.training.trainers import Trainers, collecting_cycles
@@ -84,25 +86,46 @@ class _Outcome(NamedTuple):
     models: list[Model]
 
 
+@dataclass
+class _Refit:
+    """The fit on all subjects. It has its `ensemble` already if it could join the stack of a protocol's folds."""
+
+    fold: Fold
+    name: str
+    ensemble: FittedEnsemble | None = None
+
+
 def _of_task(
-    task: Task, data: EEGDataModule, trainers: Trainers, folds: Iterator[Fold], name: str, keep_models: bool
+    task: Task,
+    data: EEGDataModule,
+    trainers: Trainers,
+    folds: Iterator[Fold],
+    name: str,
+    keep_models: bool,
+    refit: _Refit | None,
 ) -> _Outcome:
-    """Each fold is scored through its `Model`, as `evaluate` would score that."""
+    """Each fold is scored as `evaluate` would score its `Model`."""
     curves: list[Curves] = []
     models: list[Model] = []
-    latest: list[FittedEnsemble] = []
+    latest: list[tuple[FittedFolds, int]] = []
 
-    def trained() -> Iterator[tuple[Fold, Callable[[], Model]]]:
-        for ensembles, their_curves in fit_folds(task, data, trainers, folds, name):
+    def trained() -> Iterator[Trained]:
+        for fitted, their_curves in fit_folds(
+            task, data, trainers, folds, name, refit.fold if refit else None
+        ):
             curves.extend(their_curves)
-            latest[:] = ensembles[-1:]
-            for ensemble in ensembles:
+            for number, (fold, known) in enumerate(zip(fitted.folds, fitted.test_predictions())):
+                if refit and fold is refit.fold:
+                    refit.ensemble = fitted[number]
+                    continue
+                latest[:] = [(fitted, number)]
                 if keep_models:
-                    models.append(ensemble.own_model())
-                yield ensemble.fold, ensemble.model
+                    models.append(fitted[number].own_model())
+                yield Trained(fold, partial(fitted.model, number), known)
 
     held_out = predict_held_out(trained(), trainers.cluster)
-    (last,) = latest
+    ((fitted, number),) = latest
+    last = fitted[number]
     model = last.model()
     return _Outcome(
         held_out, model.output, model.pipeline, method_of(model, len(last.members[MAIN])), curves, models
@@ -156,6 +179,7 @@ def _assess(
     validate: bool,
     keep_models: bool,
     left_out: LeftOut,
+    refit: _Refit | None,
 ) -> list[Assessment]:
     preparation = data.preparation
     windows = preparation.windows
@@ -171,7 +195,7 @@ def _assess(
     name = f"{windows.target.name}-{protocol_name}"
     folds = preparation.folds(splits, name)
     if isinstance(task, Task):
-        outcome = _of_task(task, data, trainers, folds, name, keep_models)
+        outcome = _of_task(task, data, trainers, folds, name, keep_models, refit)
     else:
         outcome = _of_module(task, data, trainers, folds, name)
     curves = [fit for fit in outcome.curves if len(fit.train)]
@@ -333,17 +357,22 @@ def cross_validate(
     warnings = _overlap_warnings(task, windows)
     for warning in warnings:
         notify(warning)
-    assessments = [
-        part
-        for each in protocols
-        for part in _assess(task, data, trainers, each, all_metrics, validate, keep_models, left_out)
-    ]
+    final = None
+    if refit and isinstance(task, Task):
+        name = f"{windows.target.name}-final"
+        final = _Refit(untested_fold(task, data, trainers, data.preparation.own_rows, name), name)
+    assessments = []
+    for each in protocols:
+        joining = final if each is protocols[-1] else None
+        assessments += _assess(
+            task, data, trainers, each, all_metrics, validate, keep_models, left_out, joining
+        )
     results = Results(
         assessments, _settings(task, data, trainers, protocols), {}, left_out, warnings, keep_models
     )
-    if refit and isinstance(task, Task):
-        final = fit_one(task, data, trainers, data.preparation.own_rows, f"{windows.target.name}-final")
-        results.refitted[windows.target.name] = final.own_model()
+    if final and isinstance(task, Task):
+        ensemble = final.ensemble or fit_one(task, data, trainers, final.fold, final.name)
+        results.refitted[windows.target.name] = ensemble.own_model()
     if not trainers.cluster.rank:
         for logger in trainers.loggers:
             logger.log_hyperparams(results.settings)

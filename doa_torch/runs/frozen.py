@@ -13,7 +13,7 @@ from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.datasets.dataset import DataSet
 from doa_torch.errors import InputError, notify
 from doa_torch.evaluation.assessment import assessments_of
-from doa_torch.evaluation.held_out import predict_held_out
+from doa_torch.evaluation.held_out import Trained, predict_held_out
 from doa_torch.evaluation.own_metrics import Metrics, named_metrics
 from doa_torch.models.model import Model
 from doa_torch.nn.copying import clone
@@ -127,7 +127,7 @@ def evaluate(
             windows,
             frozen.output,
             frozen.pipeline,
-            predict_held_out([(fold, lambda: frozen)], windows.store.cluster),
+            predict_held_out([Trained(fold, lambda: frozen)], windows.store.cluster),
             own_metrics if windows is of_target else {},
             _grouping(windows, by),
             protocol=External.name,

@@ -18,7 +18,7 @@ from doa_torch.protocols import HalfSplit
 from doa_torch.runs.cross_validation import trainers_for
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
-from doa_torch.training.fitting import fit_one
+from doa_torch.training.fitting import fit_one, untested_fold
 
 DEPTHS = (1, 2, 3, 4, 5)
 
@@ -64,11 +64,12 @@ class Trials:
         train, test = split or (self.train, self.test)
         job = self.job.with_model(**changes)
         data = self.data.view(batch_size=job.config["model"]["batch_size"])
-        ensemble = fit_one(
-            job.task(data), data, trainers_for(data, job.trainer_arguments()), train, name, windows
-        )
+        task = job.task(data)
+        trainers = trainers_for(data, job.trainer_arguments())
+        fold = untested_fold(task, data, trainers, train, name, windows)
+        ensemble = fit_one(task, data, trainers, fold, name)
         return Trial(
             ensemble,
-            torch.cat(list(ensemble.outputs(windows.positions[test]))),
+            torch.cat(list(ensemble.outputs(windows.positions[test]))).cpu(),
             windows.rows.target[test].astype(int),
         )

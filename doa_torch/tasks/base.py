@@ -20,8 +20,8 @@ from doa_torch.models.members import takes_covariates
 from doa_torch.models.model import Model
 from doa_torch.models.model_file import OUR_CLASSES, model_as_plain
 from doa_torch.nn import BaggedEnsemble
+from doa_torch.nn.batched import is_stackable
 from doa_torch.nn.copying import make_copyable
-from doa_torch.nn.stack import Stack, is_stackable, stacked_state
 from doa_torch.pipeline.plain import from_plain
 from doa_torch.pipeline.scaler import Scaler
 from doa_torch.pipeline.specs import Blueprint, trusting
@@ -36,6 +36,7 @@ from doa_torch.tasks.hyperparameters import (
     stored_form,
 )
 from doa_torch.tasks.labels import LabelEncoder
+from doa_torch.tasks.linked import LinkedStack
 from doa_torch.tasks.losses import Inputs, outputs_of
 from doa_torch.tasks.state import Learnt, random_state, set_random_state
 from doa_torch.tasks.training_data import NEEDS_DATA_MODULE, FoldData, TrainingData
@@ -58,7 +59,7 @@ class BaseTask(LightningModule):
         super().__init__()
         self.ensemble_settings = settings
         self.scaler = Scaler()
-        self.stack: Stack | None = None
+        self.stack: LinkedStack | None = None
         self.fit_record: Record | None = None
         self._is_bounded = (
             False  # whether inputs are held within those of training, as for a continuous output
@@ -181,7 +182,7 @@ class BaseTask(LightningModule):
         module: Any = self.module
         del self.module
         if is_stacked:
-            self.stack = Stack(stacked_state(module), module[0], linked=list(module))
+            self.stack = LinkedStack(module)
             object.__setattr__(self, "module", module)
         else:
             self.stack = None
@@ -214,7 +215,7 @@ class BaseTask(LightningModule):
             self.module = as_module(self.ensemble_settings.built(self.fit_record.sizes))
         module = getattr(self, "module", None)
         if isinstance(module, BaggedEnsemble) and is_stackable(*module):
-            self.set_stacked(f"{prefix}stack.values.0" in state)
+            self.set_stacked(any(key.startswith(f"{prefix}stack.") for key in state))
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:

@@ -12,9 +12,10 @@ from torch import Tensor, nn
 
 from doa_torch.ensembles.members import Members, copied, template_of
 from doa_torch.errors import InputError, notify
+from doa_torch.functional.dispatch import runs_cpu_kernel
+from doa_torch.functional.members import fused_losses
 from doa_torch.models.members import member_outputs, with_covariates
-from doa_torch.nn import BaggedEnsemble, LinearSVM
-from doa_torch.nn.stack import Stack
+from doa_torch.nn import BaggedEnsemble, LinearSVM, StackedEnsemble
 from doa_torch.targets.outputs import Classes, Output, as_logits
 from doa_torch.tasks.labels import Weighted
 
@@ -38,10 +39,10 @@ class Inputs(NamedTuple):
 
 def outputs_of(members: Members, rows: Inputs, output: Output) -> Tensor:
     """(n_members, n_outputs, n), where dense labels count each window."""
-    if isinstance(members, Stack):
+    if isinstance(members, StackedEnsemble):
         is_flat = rows.x.ndim == (3 if rows.are_each_members_own else 2)
         if is_flat:
-            return members(with_covariates(rows.x, rows.covariates)).float()
+            return members.layers.transposed_outputs(with_covariates(rows.x, rows.covariates)).float()
         members = BaggedEnsemble(copied(members))  # one by one, they say what is wrong with the shape
     outputs = []
     for number, member in enumerate(members):
@@ -158,9 +159,18 @@ class Objective:
             self.losses.get(self.output.name) is None and type(self.output).losses is Classes.losses
         )
         has_flat_bags = rows.are_each_members_own and rows.x.ndim == 3
-        if not isinstance(self.members, Stack) or weight is None or not (has_plain_loss and has_flat_bags):
+        if (
+            not isinstance(self.members, StackedEnsemble)
+            or weight is None
+            or not (has_plain_loss and has_flat_bags)
+        ):
             return None
-        return self.members.class_losses(with_covariates(rows.x, rows.covariates), target, weight)
+        layers = self.members.layers
+        x = with_covariates(rows.x, rows.covariates)
+        is_float32 = x.dtype == weight.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
+        if not (layers.kernel and is_float32 and runs_cpu_kernel(x)):
+            return None
+        return fused_losses(layers.kernel, x, target, weight, *layers.parameters)
 
     def step(self, rows: Inputs, labels: list[Weighted], n_rows: int, n_processes: int) -> dict[str, Tensor]:
         """What a training step returns: the `loss` to minimise, and the members' `mean_loss` to show."""
@@ -172,6 +182,6 @@ class Objective:
         return {"loss": losses.sum(), "mean_loss": mean_loss}
 
     def _svm_weights(self) -> Tensor:
-        if isinstance(self.members, Stack):
-            return self.members.values[0]
+        if isinstance(self.members, StackedEnsemble):
+            return self.members.layers.parameters[0]
         return torch.stack([member.weight for member in self.members])  # type: ignore[misc]

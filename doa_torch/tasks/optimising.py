@@ -14,7 +14,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from doa_torch.ensembles.members import Members
 from doa_torch.errors import InputError, require_choice, require_positive
-from doa_torch.nn.stack import Stack
+from doa_torch.nn import StackedEnsemble
 
 Factory = Callable[..., Any]
 DEFAULT_LR = 1e-3
@@ -148,6 +148,12 @@ class OptimizerSettings:
             "val/loss" if isinstance(schedule.get("scheduler"), AfterValidation) else schedule.get("monitor")
         )
 
+    @property
+    def follows_epochs(self) -> bool:
+        """Whether the scheduler steps at the end of each."""
+        schedule = self._schedule(self._trial(), lambda: 100)
+        return schedule is not None and schedule.get("interval") != "step"
+
     def _schedule(
         self, optimizer: optim.Optimizer, count_steps: Callable[[], float]
     ) -> dict[str, Any] | None:
@@ -193,11 +199,11 @@ def clip_gradients(module: nn.Module, members: Members, limit: float | None, alg
     of_members = {id(parameter) for parameter in members.parameters()}
     if others := [parameter for parameter in module.parameters() if id(parameter) not in of_members]:
         nn.utils.clip_grad_norm_(others, limit)  # a subclass may have layers of its own
-    if not isinstance(members, Stack):
+    if not isinstance(members, StackedEnsemble):
         for member in members:
             nn.utils.clip_grad_norm_(member.parameters(), limit)
         return
-    gradients = [value.grad for value in members.values if value.grad is not None]
+    gradients = [value.grad for value in members.parameters() if value.grad is not None]
     norms = torch.stack([gradient.flatten(1).square().sum(1) for gradient in gradients]).sum(0).sqrt()
     shrink = (limit / (norms + 1e-6)).clamp(max=1)
     for gradient in gradients:

@@ -21,7 +21,7 @@ from doa_torch.datamodules.eeg import EEGDataModule
 from doa_torch.errors import InputError, notify
 from doa_torch.models.members import widths_of
 from doa_torch.nn import BaggedEnsemble
-from doa_torch.nn.stack import is_stackable
+from doa_torch.nn.batched import is_stackable
 from doa_torch.tasks.answers import loaders_of
 from doa_torch.tasks.base import BaseTask
 from doa_torch.tasks.optimising import AfterValidation

@@ -20,6 +20,7 @@ from doa_torch.ensembles.settings import EnsembleSettings
 from doa_torch.errors import InputError
 from doa_torch.evaluation.own_metrics import Metrics, named_metrics
 from doa_torch.models.model import Model
+from doa_torch.nn import StackedEnsemble
 from doa_torch.pipeline.plain import as_plain
 from doa_torch.pipeline.specs import Blueprint
 from doa_torch.targets.heads import MAIN
@@ -62,6 +63,10 @@ class Task(BaseTask):
         if not callable(module) and not isinstance(module, Blueprint):
             raise InputError(
                 f"module must be a torch.nn.Module or a class of them, got {type(module).__name__}."
+            )
+        if isinstance(module, StackedEnsemble):
+            raise InputError(
+                "module is a StackedEnsemble. Give module.unstacked(), as a task stacks members itself."
             )
         source = module if isinstance(module, nn.Module | Blueprint) else Blueprint.of(module)
         super().__init__(EnsembleSettings(source, freeze=freeze, **of_ensemble), output)

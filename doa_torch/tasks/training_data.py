@@ -110,10 +110,10 @@ class FoldData(TrainingData):
         return self.fold.windows.rows.target[self.fold.train]
 
     def new_scaler(self, settings: EnsembleSettings) -> Scaler:
-        return settings.new_scaler(self.fold)
+        return settings.new_scaler([self.fold])
 
     def new_members(self, settings: EnsembleSettings, output: Output) -> Members:
-        return settings.new_members(self.fold, self.head_name, self.head(output))
+        return settings.new_members([self.fold], self.head_name, self.head(output))
 
     def new_record(self, output: Output) -> Record:
         windows = self.fold.windows

@@ -30,6 +30,10 @@ class Checkpoints(Callback):
     def path(self, name: str) -> Path:
         return self.folder / f"{name}.{self.run_id}{_SUFFIX}"
 
+    def are_of_earlier_release(self) -> bool:
+        """Whether the run was begun by 0.3 or earlier."""
+        return any("earlier" in _read(path) for path in self.folder.glob(self.path("*").name))
+
 
 def _packed(value: Any, tensors: dict[str, Tensor]) -> Any:
     """A state as JSON, whose tensors go into `tensors`."""

@@ -26,8 +26,9 @@ def from_format_1(tensors: dict[str, Tensor], values: dict[str, Any]) -> dict[st
     return values | {"network": network, "optimizer": {"state": moments}}
 
 
-def _shapes(state: dict[str, Tensor]) -> dict[str, torch.Size]:
-    return {name: tensor.shape for name, tensor in state.items()}
+def _shapes(state: dict[str, Tensor]) -> list[torch.Size]:
+    """Without their names, which were others in a stack."""
+    return sorted(tensor.shape for tensor in state.values())
 
 
 def suits(stored: dict[str, Any], trainer: Trainer) -> bool:

@@ -1,10 +1,10 @@
 """The fast path: our SVMs or MLPs of many folds as one stack, in which each learns what it would have learnt alone."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
 import torch
@@ -12,14 +12,14 @@ from lightning import LightningModule
 from torch import Tensor
 from torch.utils.data import DataLoader
 
-from doa_torch.datamodules.bags import Bags, draw_bags, in_whole_batches
-from doa_torch.datamodules.batches import GROUP_VALUES, BagBatches, validation_sample
+from doa_torch.datamodules.bags import Bags, BatchedBags, draw_bags
+from doa_torch.datamodules.batches import BagBatches, validation_sample
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.loading import Batch, Batches, in_order
 from doa_torch.datamodules.resumable import ResumableData
-from doa_torch.ensembles.fitted import FittedEnsemble
+from doa_torch.ensembles.folds import FittedFolds
 from doa_torch.evaluation.curves import Curves, mean_curves
-from doa_torch.nn.stack import Stack
+from doa_torch.nn import StackedEnsemble
 from doa_torch.targets.heads import MAIN
 from doa_torch.tasks.losses import Inputs, Objective
 from doa_torch.tasks.optimising import clip_gradients
@@ -27,7 +27,7 @@ from doa_torch.tasks.scores import Scores
 from doa_torch.tasks.task import Task
 from doa_torch.training.trainers import NO_VALIDATION, Fit, Trainers, collecting_cycles
 
-_MAX_STACKED = 2500  # more would fall out of a CPU's cache, and gain nothing
+_MAX_ON_A_CPU = 2500  # more members would fall out of its cache, and gain nothing
 _SHORT_BAG = 1024
 
 
@@ -43,29 +43,26 @@ class StackedBatches(BagBatches):
     """They are standardised a page at a time, which is what makes the stack fast.
 
     Args:
-        ensembles: The one that each member belongs to.
-        by_input: Whether a batch lies in memory input by input, as the SVM's kernel wants it.
+        members: Which of the head's members they are for.
+        bags: Those members' draws, with encoded labels.
     """
 
     def __init__(
-        self, ensembles: Sequence[FittedEnsemble], head_name: str, bags: Bags, batch_size: int, by_input: bool
+        self, fitted: FittedFolds, head_name: str, members: slice, bags: BatchedBags, max_batches: float
     ) -> None:
-        first = ensembles[0]
-        folds = [ensemble.fold for ensemble in ensembles]
-        batch_size = min(batch_size, bags.positions.shape[1])
-        super().__init__(folds, first.heads[head_name], bags, batch_size, Cluster(first.fold.table.device))
-        self.by_input = by_input
-        self.width = self.head.shape[-1]
-        scalers = [ensemble.scaler for ensemble in ensembles]
-        self.mean = torch.stack([scaler.mean for scaler in scalers])[:, None, : self.width].to(self.device)
-        self.gain = torch.stack([scaler.gain for scaler in scalers])[:, None, : self.width].to(self.device)
-        outputs = [ensemble.heads[head_name].output for ensemble in ensembles]
-        encoded = []
-        for output, members in groupby(range(len(outputs)), outputs.__getitem__):
-            encoded.append(output.encode(self.bags.labels[:, list(members)]))
-        targets = torch.cat(encoded, 1).to(self.device)
-        weights = (self.bags.weights * self.n_batches).contiguous().to(self.device)
-        self.bags = Bags(self.bags.positions, targets, weights)
+        numbers = [member // fitted.n_members(head_name) for member in range(members.start, members.stop)]
+        folds = [fitted.folds[number] for number in numbers]
+        head = fitted.heads[numbers[0]][head_name]
+        super().__init__(folds, head, bags, Cluster(folds[0].table.device), max_batches)
+        # The SVM's kernel wants a batch to lie in memory input by input.
+        self.by_input = fitted.stack(head_name).layers.kernel == "svm_losses" and self.device.type == "cpu"
+        self.width = head.shape[-1]
+        self.mean = self._of_members(fitted.scaler.mean.view(len(fitted), 1, -1), numbers)
+        self.gain = self._of_members(fitted.scaler.gain.view(len(fitted), 1, -1), numbers)
+
+    def _of_members(self, of_folds: Tensor, numbers: list[int]) -> Tensor:
+        index = torch.tensor(numbers).to(self.device, non_blocking=True)
+        return of_folds[..., : self.width].to(self.device).index_select(0, index)
 
     def fetch(self, steps: range) -> list[StackedBatch]:
         positions, targets, weights = self._bags_of(steps)
@@ -73,6 +70,8 @@ class StackedBatches(BagBatches):
         x.sub_(self.mean).mul_(self.gain).nan_to_num_(0, 0, 0)
         if self.by_input:
             x = x.mT.contiguous().mT
+        targets = targets.to(self.device, non_blocking=True)
+        weights = weights.to(self.device, non_blocking=True)
         return list(map(StackedBatch, self.pinned(x), targets, weights))
 
 
@@ -96,17 +95,17 @@ class StackedData(ResumableData):
 
 
 class StackedFit(LightningModule):
-    """Trains a stack with a task's loss and optimiser. It validates only if all members are of the `first` ensemble."""
+    """Trains a stack with a task's loss and optimiser. It validates only if `fitted` is one fold."""
 
-    def __init__(self, task: Task, stack: Stack, first: FittedEnsemble, head_name: str) -> None:
+    def __init__(self, task: Task, stack: StackedEnsemble, fitted: FittedFolds, head_name: str) -> None:
         super().__init__()
         self.fit_members = stack
         self.lr = task.lr
         self.optimizer_settings = task.optimizer_settings
-        self.head = first.heads[head_name]
-        self.is_bounded = first.output.continuous
+        self.head = fitted.heads[0][head_name]
+        self.is_bounded = fitted.outputs[0].continuous
         # Lightning moves all parts to the CPU at the end, so they are copies.
-        self.scaler = deepcopy(first.scaler)
+        self.scaler = deepcopy(fitted.scaler)
         self.loss = deepcopy(task.loss) if head_name == MAIN else None
         self.own_metrics = task.own_metrics if head_name == MAIN else {}
         self.objective = Objective(stack, self.head.output, {self.head.output.name: self.loss})
@@ -130,7 +129,7 @@ class StackedFit(LightningModule):
     def validation_step(self, batch: Batch) -> None:
         output = self.head.output
         x = self.scaler(batch["x"], self.is_bounded)[..., : self.head.shape[-1]]
-        outputs = self.fit_members(x).float()
+        outputs = self.fit_members.layers.transposed_outputs(x).float()
         self.scores = self.scores or Scores(self.objective, self.own_metrics, self.device)
         self.scores.open(0)
         self.scores.add(
@@ -143,104 +142,108 @@ class StackedFit(LightningModule):
         self.scores = None
 
 
-def _parts(n_members: int, capacity: int) -> list[slice]:
+def _parts(members: slice, capacity: int) -> list[slice]:
+    n_members = members.stop - members.start
     size = math.ceil(n_members / math.ceil(n_members / capacity))
-    return [slice(start, min(start + size, n_members)) for start in range(0, n_members, size)]
+    return [
+        slice(start, min(start + size, members.stop)) for start in range(members.start, members.stop, size)
+    ]
+
+
+def _drawn(fitted: FittedFolds, number: int, head_name: str, n_members: int) -> Bags:
+    """For the first members of a fold, with encoded labels."""
+    fold = fitted.folds[number]
+    head = fitted.heads[number][head_name]
+    bagging = fitted.settings.bagging(fold, head, fitted.n_members(head_name))
+    assert bagging
+    bags = draw_bags(fold, head, replace(bagging, n_members=n_members), fitted.max_rows)
+    return bags._replace(labels=head.output.encode(bags.labels))
 
 
 class StackedTraining:
-    """Fits the ensembles of one task, whose members are stacks. `first` is one of them.
+    """Fits the folds of one task, whose members are stacks. `first` holds one of those folds.
 
     Attributes:
         capacity: How many members train at once.
+        mixes_bags: Whether folds may share a stack though their bags make different numbers of batches.
+        has_full_batches: Whether the first fold's bags fill a batch, so that a longer bag would not pad them.
     """
 
     def __init__(
-        self, task: Task, trainers: Trainers, batch_size: int, num_workers: int, first: FittedEnsemble
+        self, task: Task, trainers: Trainers, batch_size: int, num_workers: int, first: FittedFolds
     ) -> None:
         self.task = task
         self.trainers = trainers
         self.batch_size = batch_size
         self.num_workers = num_workers
+        # An earlier release kept such folds apart, and its checkpoints hold its stacks.
+        resumes_earlier = trainers.checkpoints and trainers.checkpoints.are_of_earlier_release()
+        ignores_epochs = trainers.ignores_epochs and not task.optimizer_settings.follows_epochs
+        self.mixes_bags = ignores_epochs and not resumes_earlier
+        length = _drawn(first, 0, MAIN, n_members=1).positions.shape[1]
+        self.has_full_batches = length >= batch_size
         # A short bag stays in memory, and a long one costs its positions.
-        length = self._bags(first, MAIN, n_members=1).positions.shape[1]
         n_held = length if length <= _SHORT_BAG else batch_size
-        stack: Any = first.members[MAIN]
-        n_weights = sum(parameter.numel() for parameter in stack.template.parameters())
-        n_values = n_held * math.prod(first.heads[MAIN].shape) + 8 * n_weights + 4 * length
-        self.capacity = min(max(1, GROUP_VALUES // n_values), _MAX_STACKED)
-
-    def _bags(self, ensemble: FittedEnsemble, head_name: str, n_members: int) -> Bags:
-        head = ensemble.heads[head_name]
-        bagging = ensemble.settings.bagging(ensemble.fold, head, len(ensemble.members[head_name]))
-        assert bagging
-        return draw_bags(ensemble.fold, head, replace(bagging, n_members=n_members), ensemble.max_rows)
+        n_weights = sum(parameter.numel() for parameter in first.stack(MAIN).template.parameters())
+        n_values = n_held * math.prod(first.heads[0][MAIN].shape) + 8 * n_weights + 4 * length
+        table = first.folds[0].table
+        self.capacity = max(1, int(table.working_mb * 2**20 / 4 / n_values))
+        if table.device.type == "cpu":
+            self.capacity = min(self.capacity, _MAX_ON_A_CPU)
 
     @collecting_cycles()
     def _fit_alone(
-        self, stack: Stack, ensembles: Sequence[FittedEnsemble], head_name: str, bags: Bags, name: str
-    ) -> Curves:
+        self, fitted: FittedFolds, head_name: str, members: slice, bags: BatchedBags, name: str
+    ) -> tuple[dict[str, Tensor], Curves]:
+        """The trained weights of these members."""
         trainers = self.trainers
-        first = ensembles[0]
         alone = Cluster(trainers.cluster.device)
-        train = StackedBatches(
-            ensembles, head_name, bags, self.batch_size, by_input=stack.kernel == "svm_losses"
-        )
-        train.last_step = trainers.max_batches
-        val = validation_sample(first.fold, first.heads[head_name], len(stack), alone)
+        stack = fitted.stack(head_name).part(members)
+        train = StackedBatches(fitted, head_name, members, bags, trainers.max_batches)
+        val = validation_sample(train.folds[0], train.head, len(stack), alone)
         arguments = trainers.by_steps if len(val) else NO_VALIDATION
-        module = StackedFit(self.task, stack, first, head_name)
+        module = StackedFit(self.task, stack, fitted, head_name)
         data = StackedData(train, val, self.num_workers)
-        return trainers.fit(Fit(module, data, name, None, alone, deepcopy(trainers.callbacks), arguments))
+        curves = trainers.fit(Fit(module, data, name, None, alone, deepcopy(trainers.callbacks), arguments))
+        return stack.cpu().state(), curves
 
-    def _fit_stack(
-        self, stack: Stack, ensembles: Sequence[FittedEnsemble], head_name: str, bags: Bags, name: str
+    def _fit_shared(
+        self, fitted: FittedFolds, head_name: str, members: slice, bags: BatchedBags, name: str
     ) -> Curves:
-        """The members are independent, so each process trains its share. `ensembles` has each member's."""
+        """The members are independent, so each process trains its share."""
         cluster = self.trainers.cluster
-        mine = slice(
-            len(stack) * cluster.rank // cluster.size, len(stack) * (cluster.rank + 1) // cluster.size
-        )
+        n_members = members.stop - members.start
+        bounds = [n_members * rank // cluster.size for rank in range(cluster.size + 1)]
+        start, stop = bounds[cluster.rank : cluster.rank + 2]
         outcome = None
-        if mine.start < mine.stop:
-            share = Stack(stack.state(mine), stack.template)
-            its_bags = Bags(*(values[mine] for values in bags))
-            curves = self._fit_alone(
-                share, ensembles[mine], head_name, its_bags, f"{name}-{mine.start}-{mine.stop}"
-            )
-            outcome = mine, {key: value.cpu() for key, value in share.state().items()}, curves
-        outcomes = list(filter(None, cluster.gather(outcome)))
-        for theirs, state, _ in outcomes:
-            stack.put(state, theirs)
-        sizes = [theirs.stop - theirs.start for theirs, _, _ in outcomes]
-        return mean_curves([curves for _, _, curves in outcomes], sizes)
+        if start < stop:
+            mine = slice(members.start + start, members.start + stop)
+            its_bags = bags.of_members(slice(start, stop))
+            outcome = self._fit_alone(fitted, head_name, mine, its_bags, f"{name}-{start}-{stop}")
+        states, curves = zip(*filter(None, cluster.gather(outcome)))
+        for key, values in fitted.stack(head_name).state(members).items():
+            values.copy_(torch.cat([state[key] for state in states]))
+        return mean_curves(curves, [stop - start for start, stop in pairwise(bounds) if start < stop])
 
-    def fit(self, ensembles: list[FittedEnsemble], head_name: str, name: str) -> Iterator[Curves]:
-        """Train one head of each in place. Folds share a stack only if their bags make equally many batches."""
-        n_members = len(ensembles[0].members[head_name])
-        drawn = [(ensemble, self._bags(ensemble, head_name, n_members)) for ensemble in ensembles]
-        n_done = 0
+    def _stacks(self, fitted: FittedFolds, head_name: str) -> Iterator[tuple[slice, BatchedBags]]:
+        """The members that can train together, with their bags."""
 
-        def n_batches(ensemble_and_bags: tuple[FittedEnsemble, Bags]) -> int:
-            _, its_bags = ensemble_and_bags
-            return math.ceil(its_bags.positions.shape[1] / self.batch_size)
+        def n_batches(bags: Bags) -> int:
+            return 0 if self.mixes_bags else math.ceil(bags.positions.shape[1] / self.batch_size)
 
+        n_members = fitted.n_members(head_name)
+        drawn = (_drawn(fitted, number, head_name, n_members) for number in range(len(fitted)))
+        start = 0
         for _, alike in groupby(drawn, n_batches):
-            sharing, their_bags = zip(*alike)
-            bags = in_whole_batches(their_bags, self.batch_size)
-            stacks = [ensemble.members[head_name] for ensemble in sharing]
-            states = [stack.state() for stack in stacks]
-            whole = Stack(
-                {key: torch.cat([state[key] for state in states]) for key in states[0]}, stacks[0].template
-            )
-            of_members = [ensemble for ensemble in sharing for _ in range(n_members)]
-            for part in _parts(len(whole), self.capacity):
-                some = Stack(whole.state(part), whole.template)
-                some_bags = Bags(*(values[part] for values in bags))
-                yield self._fit_stack(
-                    some, of_members[part], head_name, some_bags, f"{name}-{n_done + part.start}"
-                )
-                whole.put(some.state(), part)
-            for number, stack in enumerate(stacks):
-                stack.put(whole.state(slice(number * n_members, (number + 1) * n_members)))
-            n_done += len(whole)
+            bags = BatchedBags.of(list(alike), self.batch_size)
+            stop = start + len(bags.counts)
+            for part in _parts(slice(start, stop), self.capacity):
+                yield part, bags.of_members(slice(part.start - start, part.stop - start))
+            start = stop
+
+    def fit(self, fitted: FittedFolds, head_name: str, name: str) -> list[Curves]:
+        """Train one head of each fold in place."""
+        return [
+            self._fit_shared(fitted, head_name, members, bags, f"{name}-{members.start}")
+            for members, bags in self._stacks(fitted, head_name)
+        ]

@@ -172,6 +172,12 @@ class Trainers:
         return [name for callback in self.callbacks if (name := getattr(callback, "monitor", None))]
 
     @property
+    def ignores_epochs(self) -> bool:
+        """Whether a fit takes the same steps wherever its epochs end."""
+        has_limit = self.arguments.keys() & {"limit_train_batches", "overfit_batches", "min_epochs"}
+        return not (self.max_epochs or has_limit or self.accumulated > 1)
+
+    @property
     def by_steps(self) -> dict[str, Any]:
         """`validating_by_steps`, unless the fit counts in epochs or the user has said when to validate."""
         is_given = self.arguments.keys() & {"val_check_interval", "check_val_every_n_epoch"}

@@ -15,6 +15,8 @@ from doa_torch.cli.messages import plain_messages
 PARTS = (
     "ops",
     "members",
+    "ensembles",
+    "bootstrap",
     "measures",
     "orders",
     "training",

@@ -88,3 +88,10 @@ def train(folder: Path, *overrides: str, **environment: str) -> tuple[Cost, dict
 def releases(args: Namespace) -> dict[str, dict[str, str]]:
     """The environment that runs this code, and that of the release in --against, for turns side by side."""
     return {"now": {}} | ({"before": {"PYTHONPATH": str(args.against.resolve())}} if args.against else {})
+
+
+def worker_environment(release: dict[str, str]) -> dict[str, str]:
+    """For a benchmark's file that runs as a script of its own, on one thread, with one of the `releases`."""
+    here = Path(__file__).resolve().parent
+    code = release.get("PYTHONPATH", str(here.parents[1]))
+    return {"PYTHONPATH": os.pathsep.join([code, str(here)]), "OMP_NUM_THREADS": "1"}

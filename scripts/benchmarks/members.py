@@ -19,9 +19,8 @@ from torch import Tensor
 from doa_torch import Classification, EEGDataModule, datasets, nn
 from doa_torch.config_folder import CONF
 from doa_torch.datamodules.bags import draw_bags
-from doa_torch.nn.stack import Stack
 from doa_torch.runs.cross_validation import trainers_for
-from doa_torch.training.fitting import fit_one
+from doa_torch.training.fitting import fit_one, untested_fold
 from doa_torch.training.quiet import quiet_lightning
 
 N_SAMPLED = 20
@@ -29,7 +28,7 @@ N_SAMPLED = 20
 
 class Fitted(NamedTuple):
     seconds: float
-    members: Stack
+    members: nn.StackedEnsemble
     x: Tensor  # standardised
     target: Tensor
     rows: Tensor  # each member's draw
@@ -54,7 +53,8 @@ def fit_together(member: type, data: EEGDataModule, settings: dict[str, Any], de
     times: list[float] = []
     while len(times) < 7 and sum(times) < 25:
         started = time.perf_counter()
-        found = fit_one(task, data, trainers, np.arange(len(windows.rows)), "members")
+        fold = untested_fold(task, data, trainers, np.arange(len(windows.rows)), "members")
+        found = fit_one(task, data, trainers, fold, "members")
         times.append(time.perf_counter() - started)
     bagging = found.settings.bagging(found.fold, found.heads["main"], settings["n_members"])
     bags = draw_bags(found.fold, found.heads["main"], bagging, found.max_rows)
@@ -124,7 +124,7 @@ def mlps(data: EEGDataModule, matrix: str, device: torch.device) -> None:
         for peer, bag in zip(peers, rows)
     ]
     theirs = np.mean(each) * len(rows) * n_seen / (epochs * rows.shape[1])
-    ours = Stack(members.state(slice(N_SAMPLED)), members.template)(x).argmax(1) == target
+    ours = members.part(slice(N_SAMPLED)).outputs(x).argmax(-1) == target
     print(
         f"2,500 MLPs, {x.shape[1]}-5-5, {settings['steps']} steps: ours {seconds:.2f} s, scikit-learn {theirs:.0f} s "
         f"(scaled from {N_SAMPLED}): {theirs / seconds:.1f} times. A member's accuracy on all rows: "

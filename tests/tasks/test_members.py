@@ -6,8 +6,7 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from doa_torch import Classification, EEGDataModule, cross_validate, protocols
-from doa_torch.nn import MLP, LinearSVM
-from doa_torch.nn.stack import Stack, stacked_state
+from doa_torch.nn import MLP, BaggedEnsemble, LinearSVM
 from doa_torch.targets.outputs import Classes
 from doa_torch.tasks.losses import Inputs, Objective
 from doa_torch.tasks.own_loader import bootstrap_counts
@@ -23,7 +22,7 @@ def test_a_stack_has_the_losses_and_gradients_of_its_members(hidden, n_inputs, b
     x = torch.randn(3, batch_size, n_inputs)
     target = torch.randint(4, (3, batch_size))
     weights = torch.rand(batch_size)
-    stack = Stack(stacked_state(members), members[0])
+    stack = BaggedEnsemble(members).stacked()
     objective = Objective(stack, Classes("", range(4)))
     losses = objective.member_losses(
         Inputs(x, bag_weight=weights.expand(3, -1)), [(target, weights.expand(3, -1))]
@@ -35,7 +34,7 @@ def test_a_stack_has_the_losses_and_gradients_of_its_members(hidden, n_inputs, b
         )
         (2 * expected).backward()
         torch.testing.assert_close(losses[number], expected)
-        for stacked, parameter in zip(stack.values, member.parameters(), strict=True):
+        for stacked, parameter in zip(stack.parameters(), member.parameters(), strict=True):
             torch.testing.assert_close(stacked.grad[number], parameter.grad)
 
 
@@ -65,7 +64,7 @@ def test_stacked_svms_have_the_hinge_and_its_gradient(form):
     x = torch.randn(3, 37, 5)
     target = torch.randint(2, (3, 37))
     weights = torch.rand(3, 37)
-    stack = Stack(stacked_state(svms), svms[0])
+    stack = BaggedEnsemble(svms).stacked()
     losses = Objective(stack, Classes("", (0, 1))).member_losses(
         Inputs(x, bag_weight=weights), [(target, weights)]
     )
@@ -76,6 +75,6 @@ def test_stacked_svms_have_the_hinge_and_its_gradient(form):
         )
         expected.backward()
         torch.testing.assert_close(
-            [losses[number], *(value.grad[number] for value in stack.values)],
+            [losses[number], *(value.grad[number] for value in stack.parameters())],
             [expected, svm.weight.grad, svm.bias.grad],
         )
