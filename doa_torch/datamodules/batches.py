@@ -14,8 +14,8 @@ from doa_torch.datamodules.bags import Bagging, Bags, BatchedBags, draw_bags
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.loading import Batch, Batches
-from doa_torch.datamodules.side_by_side import taken
-from doa_torch.datamodules.table import MeasuredTable
+from doa_torch.datamodules.side_by_side import Take, taken
+from doa_torch.datamodules.table import MeasuredTable, Table
 from doa_torch.targets.heads import Examples, Head
 from doa_torch.targets.outputs import Classes, Output
 from doa_torch.targets.rows import has_label
@@ -248,8 +248,8 @@ class BagBatches(Batches):
         turns = positions + np.arange(self.batch_size)[self.part]
         return self.folds[0].table.layout.in_copies(positions, self.head.copy_numbers(turns))
 
-    def _inputs(self, varied: np.ndarray) -> Tensor:
-        return self.head.varied(taken(self.folds, varied), varied + np.arange(self.batch_size)[self.part])
+    def _inputs(self, varied: np.ndarray, take: Take = Table.take) -> Tensor:
+        return self.head.varied(taken(self.folds, varied, take), varied + np.arange(self.batch_size)[self.part])
 
     def fetch(self, steps: range) -> list[Any]:
         positions, labels, weights = self._bags_of(steps)

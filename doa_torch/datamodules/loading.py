@@ -51,6 +51,7 @@ class Batches(Dataset[Any]):
     def __init__(self, n_rows: int, n_batches: int, page_batches: int, from_disk: bool, pins: bool) -> None:
         self.n_rows = n_rows
         self.n_batches = n_batches
+        self.epoch_length = n_batches  # an epoch may have several passes
         self.page_batches = page_batches
         self.from_disk = from_disk
         self.pins = pins
@@ -139,7 +140,7 @@ class Steps(DistributedSampler[int]):
 class _Loader(DataLoader[Batch]):
     def __len__(self) -> int:
         """Whatever sampler Lightning puts in the place of ours, as it does for `overfit_batches`."""
-        return self.dataset.n_batches  # type: ignore[attr-defined]
+        return self.dataset.epoch_length  # type: ignore[attr-defined]
 
     def __iter__(self) -> Any:
         """With nothing to do between the data set and the caller, a DataLoader's own loop takes most of the time."""

@@ -35,6 +35,5 @@ class ResumableData(LightningDataModule):
 
     def _training_loader(self, batches: Batches, num_workers: int) -> DataLoader[Batch]:
         epoch, number = self._resumed
-        return loader_of(
-            batches, Steps(batches.n_batches, start=epoch * batches.n_batches + number), num_workers
-        )
+        steps = Steps(batches.epoch_length, start=epoch * batches.epoch_length + number)
+        return loader_of(batches, steps, num_workers)

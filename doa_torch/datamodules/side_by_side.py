@@ -16,6 +16,8 @@ from doa_torch.targets.rows import has_label
 
 _VALUES_IN_A_BLOCK = 2**22
 
+Take = Callable[[Table, np.ndarray], Tensor]  # the inputs at some positions
+
 
 def blocks(n_values: Sequence[int]) -> Iterator[slice]:
     """Runs of folds that are small enough together, once each has as many values as the largest among them."""
@@ -40,7 +42,7 @@ def padded(positions: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def taken(
-    folds: Sequence[Fold], positions: np.ndarray, take: Callable[[Table, np.ndarray], Tensor] = Table.take
+    folds: Sequence[Fold], positions: np.ndarray, take: Take = Table.take
 ) -> Tensor:
     """The inputs at `positions` (n, n_folds, ...), each from its fold's table. A shared table is read once."""
     parts = []

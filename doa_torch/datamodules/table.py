@@ -130,20 +130,20 @@ class Table:
         """Each of its windows' own features, as a `Stream` gives them."""
         raise NotImplementedError
 
-    def windows(self, positions: np.ndarray) -> Tensor:
-        """The inputs of single windows, in the order given."""
+    def windows(self, positions: np.ndarray, width: int | None = None) -> Tensor:
+        """The inputs of single windows, in the order given. With `width`, only so many of the first features."""
         if self.resident is not None:
-            return self.resident.index_select(0, _index(positions, self.device))
+            return self.resident[..., :width].index_select(0, _index(positions, self.device))
         entries, windows = self.layout.locate(positions)
         taken: Tensor | None = None
         for entry, places in grouped(entries):
-            inputs = self.inputs(entry)
+            inputs = self.inputs(entry)[..., :width]
             if taken is None:
                 taken = inputs.new_empty(len(positions), *inputs.shape[1:])
             wanted = inputs.index_select(0, _index(windows[places], inputs.device))
             taken.index_copy_(0, _index(places, inputs.device), wanted)
         if taken is None:
-            return torch.zeros(0, *self.pipeline.window_shape)
+            return torch.zeros(0, *self.pipeline.window_shape)[..., :width]
         return taken
 
     def take(self, positions: np.ndarray) -> Tensor:
@@ -195,7 +195,10 @@ class CachedTable(Table):
         """The host holds no more than `memory_mb` of it at a time."""
         offsets = self.layout.offsets
         shape = self.inputs(0).shape[1:]
-        whole = torch.empty(offsets[-1], *shape, device=self.device)
+        if self.device.type == "cpu":  # NumPy asks for huge pages, in which random rows are found sooner
+            whole = torch.from_numpy(np.empty((offsets[-1], *shape), np.float32))
+        else:
+            whole = torch.empty(offsets[-1], *shape, device=self.device)
         rows_at_once = min(self.memory_mb, 2**20) * 2**20 / 4 / shape.numel()
         for _, entries in grouped(offsets[:-1] // max(1, int(rows_at_once))):
             start = offsets[entries[0]]

@@ -70,7 +70,7 @@ class _AtAnyGain(Head):
             return inputs
         evenly = turns * _GOLDEN_RATIO % 1
         shifts = torch.from_numpy((2 * evenly - 1) * _MOST_SHIFT).float().to(inputs.device, non_blocking=True)
-        levels = torch.tensor(self.levels).to(inputs.device, non_blocking=True)
+        levels = torch.tensor(self.levels[: inputs.shape[-1]]).to(inputs.device, non_blocking=True)
         return inputs.addcmul_(shifts.view(*turns.shape, *[1] * (inputs.ndim - turns.ndim)), levels)
 
 

@@ -22,10 +22,10 @@ def vote_shares(logits: Tensor) -> Tensor:
     n_members = len(logits)
     n_classes = logits.shape[-1]
     by_class = logits.unsqueeze(1).flatten(1, -2).mT
-    classes = torch.arange(n_classes, device=logits.device)
-    votes = by_class.max(1, keepdim=True).indices == classes[:, None]
     probability = by_class.softmax(1, dtype=torch.promote_types(logits.dtype, torch.float32)).mean(0)
-    shares = (votes.sum(0, dtype=probability.dtype) + 1e-3 * probability) / (n_members + 1e-3)
+    choices = by_class.detach().max(1).indices
+    votes = torch.zeros_like(probability).scatter_add(0, choices, probability.new_ones(()).expand_as(choices))
+    shares = (votes + 1e-3 * probability) / (n_members + 1e-3)
     return shares.mT.reshape(logits.shape[1:]).contiguous()
 
 

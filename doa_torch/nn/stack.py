@@ -136,9 +136,10 @@ class StackedEnsemble(nn.Module):
     def hold(self, state: State) -> None:
         """@private Make these very tensors its parameters and buffers."""
         self.members = _holder(self.template, state)
+        self._n_members = len(next(iter(state.values())))
 
     def __len__(self) -> int:
-        return len(next(self.members.parameters()))
+        return self._n_members
 
     def __repr__(self) -> str:
         return f"StackedEnsemble({len(self)} x {self.template!r})"

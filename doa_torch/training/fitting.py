@@ -112,7 +112,7 @@ def _stacked(
     training = StackedTraining(task, trainers, data.batch_size, data.num_workers, first)
     n_at_once = max(1, training.capacity // len(first.members[MAIN]))
     has_room = n_at_once > 1 and not np.size(first.folds[0].val)
-    if final and has_room and training.mixes_bags and training.has_full_batches:
+    if final and has_room and training.ignores_epochs and training.has_full_batches:
         folds = chain(folds, [final])
     n_done = 0
     # One fold's validation subjects are another's test subjects, so a fold that has any is fitted alone.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
+from functools import partial
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
@@ -17,6 +18,8 @@ from doa_torch.datamodules.batches import BagBatches, validation_sample
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.loading import Batch, Batches, in_order
 from doa_torch.datamodules.resumable import ResumableData
+from doa_torch.datamodules.table import Table
+from doa_torch.users_code import is_users
 from doa_torch.ensembles.folds import FittedFolds
 from doa_torch.evaluation.curves import Curves, mean_curves
 from doa_torch.nn import StackedEnsemble
@@ -57,6 +60,8 @@ class StackedBatches(BagBatches):
         # The SVM's kernel wants a batch to lie in memory input by input.
         self.by_input = fitted.stack(head_name).layers.kernel == "svm_losses" and self.device.type == "cpu"
         self.width = head.shape[-1]
+        # A user's head gets all the features to vary, even if it learns only from the first.
+        self.gathered_width = None if is_users(type(head)) else self.width
         self.mean = self._of_members(fitted.scaler.mean.view(len(fitted), 1, -1), numbers)
         self.gain = self._of_members(fitted.scaler.gain.view(len(fitted), 1, -1), numbers)
 
@@ -66,7 +71,8 @@ class StackedBatches(BagBatches):
 
     def fetch(self, steps: range) -> list[StackedBatch]:
         positions, targets, weights = self._bags_of(steps)
-        x = self._inputs(self._varied(positions.numpy()))[..., : self.width]
+        take = partial(Table.windows, width=self.gathered_width)
+        x = self._inputs(self._varied(positions.numpy()), take)[..., : self.width]
         x.sub_(self.mean).mul_(self.gain).nan_to_num_(0, 0, 0)
         if self.by_input:
             x = x.mT.contiguous().mT
@@ -165,7 +171,7 @@ class StackedTraining:
 
     Attributes:
         capacity: How many members train at once.
-        mixes_bags: Whether folds may share a stack though their bags make different numbers of batches.
+        ignores_epochs: Whether it is all one where an epoch ends. Bags of any lengths may then share a stack.
         has_full_batches: Whether the first fold's bags fill a batch, so that a longer bag would not pad them.
     """
 
@@ -178,8 +184,8 @@ class StackedTraining:
         self.num_workers = num_workers
         # An earlier release kept such folds apart, and its checkpoints hold its stacks.
         resumes_earlier = trainers.checkpoints and trainers.checkpoints.are_of_earlier_release()
-        ignores_epochs = trainers.ignores_epochs and not task.optimizer_settings.follows_epochs
-        self.mixes_bags = ignores_epochs and not resumes_earlier
+        counts_steps = trainers.ignores_epochs and not task.optimizer_settings.follows_epochs
+        self.ignores_epochs = counts_steps and not resumes_earlier
         length = _drawn(first, 0, MAIN, n_members=1).positions.shape[1]
         self.has_full_batches = length >= batch_size
         # A short bag stays in memory, and a long one costs its positions.
@@ -201,6 +207,8 @@ class StackedTraining:
         stack = fitted.stack(head_name).part(members)
         train = StackedBatches(fitted, head_name, members, bags, trainers.max_batches)
         val = validation_sample(train.folds[0], train.head, len(stack), alone)
+        if self.ignores_epochs and not len(val):  # Lightning takes longer to end an epoch than we take for a step
+            train.epoch_length = int(trainers.max_batches)
         arguments = trainers.by_steps if len(val) else NO_VALIDATION
         module = StackedFit(self.task, stack, fitted, head_name)
         data = StackedData(train, val, self.num_workers)
@@ -229,7 +237,7 @@ class StackedTraining:
         """The members that can train together, with their bags."""
 
         def n_batches(bags: Bags) -> int:
-            return 0 if self.mixes_bags else math.ceil(bags.positions.shape[1] / self.batch_size)
+            return 0 if self.ignores_epochs else math.ceil(bags.positions.shape[1] / self.batch_size)
 
         n_members = fitted.n_members(head_name)
         drawn = (_drawn(fitted, number, head_name, n_members) for number in range(len(fitted)))
