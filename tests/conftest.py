@@ -13,6 +13,7 @@ import torch
 
 from doa_torch import train
 from doa_torch.cli.main import main
+from doa_torch.functional import dispatch
 from doa_torch.runs import cross_validation
 from doa_torch.training import fitting
 from tests.support import QUICK, without_pages
@@ -27,6 +28,9 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    device = torch.device(config.getoption("--device"))
+    if device.type == "cuda" and (reason := dispatch.why_no_kernels(device)):
+        raise pytest.UsageError(f"{reason}, so the tests would check plain torch against itself.")
     # The suite runs a process on each core, and so do the commands that it starts.
     os.environ["OMP_NUM_THREADS"] = "1"
     torch.set_num_threads(1)
@@ -48,6 +52,14 @@ def _seeded():
 @pytest.fixture(scope="session")
 def device(request):
     return torch.device(request.config.getoption("--device"))
+
+
+@pytest.fixture(autouse=True)
+def _without_fallbacks():
+    """A definition that takes over from a broken GPU kernel would pass every test."""
+    yield
+    names = dispatch.take_fallbacks()
+    assert not names, f"GPU kernels gave way to plain torch: {', '.join(names)}"
 
 
 @pytest.fixture(params=["kernel", "definition"])

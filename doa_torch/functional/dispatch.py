@@ -1,32 +1,50 @@
 """Which form of an op runs: its definition in plain torch, or a kernel of the same name.
 
-Exports, gradients and devices without a kernel take the definition, and so does everything if the environment
-variable DOA_TORCH_KERNELS is 0.
+Exports, devices without a kernel and derivatives without a kernel take the definition, and so does everything if the
+environment variable DOA_TORCH_KERNELS is 0.
 """
 
 import os
 from collections.abc import Callable
 from functools import wraps
 from importlib.util import find_spec
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor
 
 from doa_torch.errors import notify
-from doa_torch.functional.torch_internals import count_dispatch_modes, is_in_forward_ad, is_transforming
+from doa_torch.functional.backward import BACKWARD, attach_backward, backward_definition
+from doa_torch.functional.torch_internals import (
+    count_dispatch_modes,
+    is_in_forward_ad,
+    is_only_mapping,
+    is_transforming,
+)
 from doa_torch.kernels.dtypes import result_dtype
 from doa_torch.kernels.loading import find_kernel
 
 Op = TypeVar("Op", bound=Callable[..., Any])
+Tail = Callable[..., tuple[int, ...]]
 
 DEFINITIONS: dict[str, Callable[..., Tensor]] = {}  # of the ops in torch.ops.doa_torch
+FAMILIES: dict[str, str] = {}  # for each op and each step around the ops, the module of its kernels
+_HAS_TRITON = find_spec("triton") is not None
 _CHECKED_VALUES = 2**16
+# Matrix products on a GPU may round to TF32, if the user allows that.
+_SOFT_TOLERANCE = 5e-3
 _gpu_verdicts: dict[tuple[Any, ...], bool] = {}
 
 
 def _kernels_are_on() -> bool:
     return os.environ.get("DOA_TORCH_KERNELS") != "0"
+
+
+def why_no_kernels(device: torch.device) -> str | None:
+    """What keeps kernels from running on a kind of device that has them."""
+    if not _kernels_are_on():
+        return "DOA_TORCH_KERNELS is 0"
+    return "Triton is not installed" if device.type == "cuda" and not _HAS_TRITON else None
 
 
 def is_exporting() -> bool:
@@ -59,6 +77,8 @@ def with_cpu_kernel(family: str) -> Callable[[Op], Op]:
     """For the steps around the ops. They have no kernel for a GPU, and stay plain torch to a compiler."""
 
     def decorate(definition: Op) -> Op:
+        FAMILIES[definition.__name__] = family
+
         @wraps(definition)
         def op(x: Tensor, *arguments: Any) -> Any:
             if not runs_cpu_kernel(x) or any(
@@ -90,30 +110,49 @@ def _probe(x: Tensor) -> Tensor:
     return torch.cat([rows, noise.to(rows.dtype)])
 
 
-def checked_on_gpu(family: str, definition: Callable[..., Tensor], x: Tensor, *arguments: Any) -> Tensor:
-    """The Triton kernel's result, once the kernel has agreed with the definition on this device and these settings."""
+def _require_agreement(
+    kernel: Callable[..., Tensor], definition: Callable[..., Tensor], x: Tensor, *arguments: Any
+) -> None:
     name = definition.__name__
-    key = (
+    probe = _probe(x)
+    if name.endswith(BACKWARD):
+        shape = torch.Size((len(probe), *arguments[0].shape[x.ndim - 1 :]))
+        gradient = torch.arange(shape.numel(), device=x.device, dtype=probe.dtype).cos().view(shape)
+        arguments = (gradient, *arguments[1:])
+    found = kernel(probe, *arguments)
+    if name.removesuffix(BACKWARD) + BACKWARD in DEFINITIONS:
+        # At a low temperature, the definition rounds more in float32 than the kernel does.
+        expected = definition(probe.double(), *arguments).to(probe.dtype)
+        tolerance = 1e-7 + _SOFT_TOLERANCE * float(expected.nan_to_num(0).abs().max())
+    else:
+        expected = definition(probe, *arguments)
+        tolerance = 1e-5
+    torch.testing.assert_close(found, expected, equal_nan=True, atol=tolerance, rtol=1e-6)
+
+
+def checked_on_gpu(family: str, definition: Callable[..., Tensor], x: Tensor, *arguments: Any) -> Tensor:
+    """The Triton kernel's result, once it has agreed with the definition on this device, length and settings."""
+    name = definition.__name__
+    options = arguments[1:] if name.endswith(BACKWARD) else arguments
+    settings = (
         name,
         x.device,
         result_dtype(x),
-        *(argument.shape if isinstance(argument, Tensor) else argument for argument in arguments),
+        *(option.shape if isinstance(option, Tensor) else option for option in options),
     )
-    if not _kernels_are_on() or not x.numel() or _gpu_verdicts.get(key) is False or not find_spec("triton"):
+    has_failed = settings in _gpu_verdicts  # a failure counts for every length, and a success for one
+    if not _kernels_are_on() or not x.numel() or has_failed or not _HAS_TRITON:
         return definition(x, *arguments)
     try:
         kernel = find_kernel("gpu", family, name)
-        if key not in _gpu_verdicts:
-            probe = _probe(x)
-            torch.testing.assert_close(
-                kernel(probe, *arguments), definition(probe, *arguments), equal_nan=True, atol=1e-5, rtol=1e-6
-            )
-            _gpu_verdicts[key] = True
+        if (settings, x.shape[-1]) not in _gpu_verdicts:
+            _require_agreement(kernel, definition, x, *arguments)
+            _gpu_verdicts[settings, x.shape[-1]] = True
         return kernel(x, *arguments)
     except torch.OutOfMemoryError:
         raise
     except Exception as error:  # a compiler or a driver can fail in any way
-        _gpu_verdicts[key] = False
+        _gpu_verdicts[settings] = False
         cause = (str(error).strip().splitlines() or [type(error).__name__])[0][:160]
         notify(
             f"The GPU kernel of {name} fails or differs on {x.device} ({cause}), so plain torch runs instead."
@@ -121,55 +160,91 @@ def checked_on_gpu(family: str, definition: Callable[..., Tensor], x: Tensor, *a
         return definition(x, *arguments)
 
 
+def take_fallbacks() -> list[str]:
+    """The ops whose GPU kernels have given way to their definitions. Their next calls try the kernels again."""
+    failures = [settings for settings, agrees in _gpu_verdicts.items() if not agrees]
+    for settings in failures:
+        del _gpu_verdicts[settings]
+    return sorted({settings[0] for settings in failures})
+
+
+def _register(family: str, definition: Callable[..., Tensor], schema: str, tail: Tail) -> Any:
+    name = definition.__name__
+    qualified = f"doa_torch::{name}"
+    DEFINITIONS[name] = definition
+    FAMILIES[name] = family
+
+    def on_cpu(x: Tensor, *arguments: Any) -> Tensor:
+        tail(x.shape[-1], *arguments)
+        return (find_kernel("cpu", family, name) if _kernels_are_on() else definition)(x, *arguments)
+
+    def on_gpu(x: Tensor, *arguments: Any) -> Tensor:
+        tail(x.shape[-1], *arguments)
+        return checked_on_gpu(family, definition, x, *arguments)
+
+    def fake(x: Tensor, *arguments: Any) -> Tensor:
+        return x.new_empty((*x.shape[:-1], *tail(x.shape[-1], *arguments)), dtype=result_dtype(x))
+
+    def batched(info: Any, dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
+        if all(dim is None for dim in dims[1:]) and not name.endswith(BACKWARD):
+            return registered(inputs[0].movedim(dims[0], 0), *inputs[1:]), 0
+        each = (
+            [argument if dim is None else argument.select(dim, n) for argument, dim in zip(inputs, dims)]
+            for n in range(info.batch_size)
+        )
+        return torch.stack([registered(*call) for call in each]), 0
+
+    torch.library.define(qualified, schema, tags=[torch.Tag.pt2_compliant_tag])
+    for device, form in (("default", definition), ("cpu", on_cpu), ("cuda", on_gpu)):
+        torch.library.impl(qualified, device, form)
+    torch.library.register_fake(qualified, fake)
+    torch.library.register_vmap(qualified, batched)
+    registered = getattr(torch.ops.doa_torch, name).default
+    return registered
+
+
+def _register_backward(family: str, definition: Callable[..., Tensor], schema: str, tail: Tail) -> Any:
+    def same_length(n_times: int, gradient: Tensor, *arguments: Any) -> tuple[int, ...]:
+        expected = tail(n_times, *arguments)
+        if tuple(gradient.shape[-len(expected) :]) != expected:
+            raise ValueError(f"{n_times} samples give {expected} values, and not {tuple(gradient.shape)}.")
+        return (n_times,)
+
+    with_gradient = schema.replace("Tensor x", "Tensor x, Tensor gradient", 1)
+    return _register(family, backward_definition(definition), with_gradient, same_length)
+
+
+def _has_backward_kernel(x: Tensor) -> bool:
+    """Of torch.func's transforms, only vmap can pass through an op that has a backward of its own."""
+    if is_in_forward_ad() or (is_transforming() and not is_only_mapping()):
+        return False
+    return (x.is_cpu or x.is_cuda) and not why_no_kernels(x.device)
+
+
 def custom_op(
-    family: str, tail: Callable[..., tuple[int, ...]], differentiable: bool = False
+    family: str, tail: Tail, gradient: Literal["definition", "kernel"] | None = None
 ) -> Callable[[Op], Op]:
     """Register a definition from (..., n_times) to (..., *tail(n_times, *arguments)), and its kernels.
 
-    `tail` also refuses arguments that would lead a kernel out of bounds.
+    `tail` also refuses arguments that would lead a kernel out of bounds. `gradient` says what gives the gradient
+    of `x`. For "kernel" that is a second op, NAME_backward(x, gradient, *arguments).
     """
 
     def decorate(definition: Op) -> Op:
-        name = definition.__name__
-        qualified = f"doa_torch::{name}"
-        DEFINITIONS[name] = definition
-
-        def on_cpu(x: Tensor, *arguments: Any) -> Tensor:
-            tail(x.shape[-1], *arguments)
-            return (find_kernel("cpu", family, name) if _kernels_are_on() else definition)(x, *arguments)
-
-        def on_gpu(x: Tensor, *arguments: Any) -> Tensor:
-            tail(x.shape[-1], *arguments)
-            return checked_on_gpu(family, definition, x, *arguments)
-
-        def fake(x: Tensor, *arguments: Any) -> Tensor:
-            return x.new_empty((*x.shape[:-1], *tail(x.shape[-1], *arguments)), dtype=result_dtype(x))
-
-        def batched(info: Any, dims: tuple[int | None, ...], *inputs: Any) -> tuple[Tensor, int]:
-            if all(dim is None for dim in dims[1:]):
-                return registered(inputs[0].movedim(dims[0], 0), *inputs[1:]), 0
-            each = (
-                [argument if dim is None else argument.select(dim, n) for argument, dim in zip(inputs, dims)]
-                for n in range(info.batch_size)
-            )
-            return torch.stack([registered(*call) for call in each]), 0
-
-        torch.library.define(
-            qualified,
-            torch.library.infer_schema(definition, mutates_args=()),
-            tags=[torch.Tag.pt2_compliant_tag],
-        )
-        for device, form in (("default", definition), ("cpu", on_cpu), ("cuda", on_gpu)):
-            torch.library.impl(qualified, device, form)
-        torch.library.register_fake(qualified, fake)
-        torch.library.register_vmap(qualified, batched)
-        registered = getattr(torch.ops.doa_torch, name).default
+        schema = torch.library.infer_schema(definition, mutates_args=())
+        registered = _register(family, definition, schema, tail)
+        if gradient == "kernel":
+            attach_backward(registered, definition, _register_backward(family, definition, schema, tail))
 
         @wraps(definition)
         def op(x: Tensor, *arguments: Any) -> Tensor:
-            if differentiable and (needs_gradient(x) or is_transforming()):
+            if gradient is None:
+                x = x.detach() if x.requires_grad or is_in_forward_ad() else x
+            elif gradient == "kernel":
+                if not _has_backward_kernel(x):
+                    return definition(x, *arguments)
+            elif needs_gradient(x) or is_transforming():
                 return definition(x, *arguments)
-            x = x.detach() if x.requires_grad or is_in_forward_ad() else x
             return (definition if is_exporting() or torch.jit.is_tracing() else registered)(x, *arguments)
 
         return op  # type: ignore[return-value]

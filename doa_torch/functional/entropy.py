@@ -9,8 +9,9 @@ from torch import Tensor
 from doa_torch.errors import InputError, require_integer, require_positive
 from doa_torch.functional import ops
 from doa_torch.functional.blocks import require_window
-from doa_torch.functional.gradients import Mode, in_mode, require_mode
-from doa_torch.functional.patterns import count_of_patterns, soft_shares
+from doa_torch.functional.gradients import Mode, at_temperature, in_mode, require_mode
+from doa_torch.functional.patterns import count_of_patterns
+from doa_torch.functional.soft_patterns import soft_shares
 
 
 def _base(order: int, normalize: bool) -> float:
@@ -51,7 +52,7 @@ def permutation_entropy(
     return in_mode(
         mode,
         lambda: ops.permutation_entropy(x, order, delay, 1, base),
-        lambda: ops.shannon(soft_shares(x, order, delay, temperature)) / base,
+        lambda: ops.shannon(at_temperature(soft_shares, x, temperature, order, delay)) / base,
     )
 
 

@@ -43,7 +43,7 @@ def _entropy(codes: Tensor, n_bins: int, rows: Tensor) -> Tensor:
     return nan_if_broken(shannon(histogram(codes, n_bins).to(rows.dtype) / codes.shape[-1]), rows)
 
 
-def _patterns(n_times: int, order: int, delay: int, scale: int = 1, *_: float) -> tuple[int, ...]:
+def patterns_fit(n_times: int, order: int, delay: int, scale: int = 1, *_: float) -> tuple[int, ...]:
     if not (2 <= order <= 7 and delay >= 1 and scale >= 1 and n_times // scale > (order - 1) * delay):
         raise ValueError(
             f"{n_times} samples hold no pattern of order {order}, delay {delay} and scale {scale}."
@@ -51,7 +51,7 @@ def _patterns(n_times: int, order: int, delay: int, scale: int = 1, *_: float) -
     return ()
 
 
-def _symbols_fit(n_times: int, alphabet: Tensor, n_symbols: int, lag: int = 1) -> tuple[int, ...]:
+def symbols_fit(n_times: int, alphabet: Tensor, n_symbols: int, lag: int = 1) -> tuple[int, ...]:
     if not (
         3 <= n_times < 2**31
         and alphabet.ndim == 2
@@ -65,7 +65,7 @@ def _symbols_fit(n_times: int, alphabet: Tensor, n_symbols: int, lag: int = 1) -
     return (n_symbols,)
 
 
-@custom_op("ordinal", lambda n_times, order, delay: (*_patterns(n_times, order, delay), FACTORIAL[order]))
+@custom_op("ordinal", lambda n_times, order, delay: (*patterns_fit(n_times, order, delay), FACTORIAL[order]))
 def pattern_counts(x: Tensor, order: int, delay: int) -> Tensor:
     def counts(rows: Tensor) -> Tensor:
         return nan_if_broken(
@@ -75,7 +75,7 @@ def pattern_counts(x: Tensor, order: int, delay: int) -> Tensor:
     return by_blocks(counts, x, 2 * x.shape[-1] + FACTORIAL[order])
 
 
-@custom_op("ordinal", _patterns)
+@custom_op("ordinal", patterns_fit)
 def permutation_entropy(x: Tensor, order: int, delay: int, scale: int, base: float) -> Tensor:
     """Of the sums of every `scale` samples, which rank as their means do and round no ties apart. In nats / `base`."""
 
@@ -88,7 +88,7 @@ def permutation_entropy(x: Tensor, order: int, delay: int, scale: int, base: flo
     return by_blocks(entropy, x, 2 * x.shape[-1] + FACTORIAL[order])
 
 
-@custom_op("ordinal", _patterns, differentiable=True)
+@custom_op("ordinal", patterns_fit, gradient="definition")
 def weighted_permutation_entropy(x: Tensor, order: int, delay: int) -> Tensor:
     """In nats, with each pattern weighted by its variance."""
 
@@ -105,7 +105,7 @@ def weighted_permutation_entropy(x: Tensor, order: int, delay: int) -> Tensor:
     return by_blocks(entropy, x, 4 * x.shape[-1] + FACTORIAL[order])
 
 
-@custom_op("ordinal", lambda n_times, delay, tolerance: _patterns(n_times, 3, delay))
+@custom_op("ordinal", lambda n_times, delay, tolerance: patterns_fit(n_times, 3, delay))
 def tolerant_permutation_entropy(x: Tensor, delay: int, tolerance: float) -> Tensor:
     """In nats, at order 3, with a seventh bin for triples in which two samples differ by less than `tolerance`."""
 
@@ -126,7 +126,7 @@ def _symbols(rows: Tensor, alphabet: Tensor, n_symbols: int) -> tuple[Tensor, Te
     return alphabet.long().flatten().clamp(0, n_symbols - 1)[cells], (durations > 0).long()
 
 
-@custom_op("tespar", _symbols_fit)
+@custom_op("tespar", symbols_fit)
 def tespar_s_matrix(x: Tensor, alphabet: Tensor, n_symbols: int) -> Tensor:
     def counts(rows: Tensor) -> Tensor:
         symbols, used = _symbols(rows, alphabet, n_symbols)
@@ -135,7 +135,7 @@ def tespar_s_matrix(x: Tensor, alphabet: Tensor, n_symbols: int) -> Tensor:
     return by_blocks(counts, x, 4 * x.shape[-1] + n_symbols)
 
 
-@custom_op("tespar", lambda *arguments: 2 * _symbols_fit(*arguments))
+@custom_op("tespar", lambda *arguments: 2 * symbols_fit(*arguments))
 def tespar_a_matrix(x: Tensor, alphabet: Tensor, n_symbols: int, lag: int) -> Tensor:
     def counts(rows: Tensor) -> Tensor:
         symbols, used = _symbols(rows, alphabet, n_symbols)

@@ -1,13 +1,12 @@
 """Ordinal patterns: which ordering each run of samples has, and how often each occurs."""
 
-import torch
 from torch import Tensor
 
 from doa_torch.errors import require_integer
 from doa_torch.functional import ops
-from doa_torch.functional.blocks import by_blocks, require_window
-from doa_torch.functional.gradients import Mode, in_mode, require_mode
-from doa_torch.functional.ops import FACTORIAL
+from doa_torch.functional.blocks import require_window
+from doa_torch.functional.gradients import Mode, at_temperature, in_mode, require_mode
+from doa_torch.functional.soft_patterns import soft_shares
 
 
 def require_pattern(order: int, delay: int) -> None:
@@ -19,30 +18,6 @@ def count_of_patterns(x: Tensor, order: int, delay: int) -> int:
     require_pattern(order, delay)
     require_window(x, (order - 1) * delay + 1, f"order {order} with delay {delay}")
     return x.shape[-1] - (order - 1) * delay
-
-
-def _rank_table(order: int, device: torch.device) -> Tensor:
-    codes = torch.arange(FACTORIAL[order], device=device)[:, None]
-    ranks = torch.zeros_like(codes)
-    for reach in range(1, order):
-        first = codes // FACTORIAL[reach] % (reach + 1)
-        ranks = torch.cat([first, ranks + (ranks >= first)], dim=1)
-    return ranks
-
-
-def soft_shares(x: Tensor, order: int, delay: int, temperature: float) -> Tensor:
-    """Mean probability of each pattern, if each pair is ordered with the odds exp(difference / temperature).
-
-    The product of those odds is a softmax of the samples' dot product with each pattern's ranks.
-    """
-
-    def shares(rows: Tensor) -> Tensor:
-        samples = torch.stack(ops.pattern_samples(rows, order, delay), -1)
-        with torch.autocast("cuda" if rows.is_cuda else "cpu", enabled=False):
-            scores = (samples - samples[..., :1]) @ _rank_table(order, rows.device).T.to(rows.dtype)
-            return (scores / temperature).softmax(-1).mean(1)
-
-    return by_blocks(shares, x, x.shape[-1] * FACTORIAL[order])
 
 
 def pattern_distribution(
@@ -71,5 +46,5 @@ def pattern_distribution(
     return in_mode(
         mode,
         lambda: ops.pattern_counts(x, order, delay) / n_patterns,
-        lambda: soft_shares(x, order, delay, temperature),
+        lambda: at_temperature(soft_shares, x, temperature, order, delay),
     )

@@ -5,9 +5,9 @@ from torch import Tensor
 
 from doa_torch.errors import InputError, require_integer
 from doa_torch.functional import ops
-from doa_torch.functional.blocks import by_blocks, require_window
+from doa_torch.functional.blocks import require_window
 from doa_torch.functional.dispatch import is_plain_cpu
-from doa_torch.functional.gradients import Mode, in_mode, require_mode
+from doa_torch.functional.gradients import Mode, at_temperature, in_mode, require_mode
 from doa_torch.functional.ops import MAX_SYMBOLS
 from doa_torch.functional.soft_tespar import soft_a_matrix, soft_s_matrix
 
@@ -58,14 +58,10 @@ def tespar_s_matrix(
         tensor([0., 1., 1.])
     """
     alphabet = _checked_alphabet(x, alphabet, n_symbols, mode, temperature)
-
-    def soft(rows: Tensor) -> Tensor:
-        return soft_s_matrix(rows, alphabet[:, 0], n_symbols, temperature)
-
     return in_mode(
         mode,
         lambda: ops.tespar_s_matrix(x, alphabet, n_symbols),
-        lambda: by_blocks(soft, x, x.shape[-1] * len(alphabet)),
+        lambda: at_temperature(soft_s_matrix, x, temperature, alphabet, n_symbols),
     )
 
 
@@ -100,14 +96,10 @@ def tespar_a_matrix(
     """
     alphabet = _checked_alphabet(x, alphabet, n_symbols, mode, temperature)
     require_integer("lag", lag, 1)
-
-    def soft(rows: Tensor) -> Tensor:
-        return soft_a_matrix(rows, alphabet[:, 0], n_symbols, lag, temperature)
-
     return in_mode(
         mode,
         lambda: ops.tespar_a_matrix(x, alphabet, n_symbols, lag),
-        lambda: by_blocks(soft, x, x.shape[-1] * len(alphabet)),
+        lambda: at_temperature(soft_a_matrix, x, temperature, alphabet, n_symbols, lag),
     )
 
 

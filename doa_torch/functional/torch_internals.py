@@ -2,6 +2,7 @@
 
 from importlib import import_module
 
+import torch
 from torch.autograd import forward_ad
 
 _bindings = import_module("torch._C")
@@ -19,3 +20,14 @@ count_dispatch_modes = getattr(_bindings, "_len_torch_dispatch_stack", _yes)
 
 def is_in_forward_ad() -> bool:
     return getattr(forward_ad, "_current_level", 0) >= 0
+
+
+def is_only_mapping() -> bool:
+    """Whether every transform at work is vmap. Here it is no that makes plain torch run."""
+    if torch.compiler.is_compiling():
+        return False
+    try:
+        functorch = import_module("torch._C._functorch")
+        return all(level.key() == functorch.TransformType.Vmap for level in functorch.get_interpreter_stack())
+    except (ImportError, AttributeError, TypeError):
+        return False

@@ -3,6 +3,7 @@ import os
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -12,10 +13,10 @@ from hypothesis import strategies as st
 
 from doa_torch import functional as F
 from doa_torch import load_model
+from doa_torch.functional import dispatch
 from doa_torch.functional.dispatch import DEFINITIONS
-from doa_torch.functional.summaries import trailing_summaries
-from doa_torch.pipeline.quality import held_values
-from tests.kernels.cases import assert_as_defined, calls, signals
+from scripts.device_check.cases import STEPS, assert_as_defined, assert_step_as_defined, long_lengths
+from tests.kernels.cases import calls, signals
 from tests.support import patient
 
 pytestmark = pytest.mark.slow
@@ -31,17 +32,15 @@ def registered(name):
 @settings(max_examples=150)
 @given(st.data())
 def test_a_kernel_equals_its_definition(name, device, data):
-    arguments = [one.to(device) if isinstance(one, torch.Tensor) else one for one in data.draw(calls(name))]
-    assert_as_defined(registered(name), name, *arguments)
+    assert_as_defined(registered(name), name, *data.draw(calls(name, device=device)))
 
 
 @each_op
 @settings(max_examples=8)
 @given(st.data())
-def test_so_it_does_on_windows_longer_than_its_pieces(name, data):
-    is_quadratic = name.startswith("template")
-    lengths = (1500,) if is_quadratic else (5040, 17_000, 70_000)
-    assert_as_defined(registered(name), name, *data.draw(calls(name, lengths=lengths)))
+def test_so_it_does_on_windows_longer_than_its_pieces(name, device, data):
+    arguments = data.draw(calls(name, lengths=long_lengths(name), device=device))
+    assert_as_defined(registered(name), name, *arguments)
 
 
 @each_op
@@ -65,6 +64,11 @@ def test_opcheck(name, data):
         ("template_approximate_entropy", (2, -1.0)),
         ("tespar_s_matrix", (torch.zeros(0, 1).long(), 2)),
         ("tespar_a_matrix", (torch.zeros(4, 1).long(), 2, -1)),
+        ("soft_shares", (torch.tensor(1.0), 3, 5)),
+        ("soft_s_matrix", (torch.tensor(1.0), torch.zeros(0, 1).long(), 2)),
+        ("soft_a_matrix", (torch.tensor(1.0), torch.zeros(4, 1).long(), 2, 0)),
+        ("soft_shares_backward", (torch.zeros(2, 6), torch.tensor(1.0), 3, 5)),
+        ("soft_shares_backward", (torch.zeros(2, 5), torch.tensor(1.0), 3, 1)),
     ],
 )
 def test_what_would_lead_a_kernel_out_of_bounds_is_refused(name, arguments):
@@ -99,30 +103,15 @@ def test_batches_of_long_patterns_equal_their_definition(n_times, delay, order, 
 @given(signals(70), st.integers(1, 9))
 def test_the_steps_around_the_ops_equal_their_definitions(x, n):
     x = x.double() if x.is_floating_point() else x.float()
-    rows, before = (
-        torch.atleast_2d(x).mT,
-        torch.ones(*torch.atleast_2d(x).shape[:-2], 1, 3 * torch.atleast_2d(x).shape[-2]),
-    )
-    steps = [
-        lambda: F.band_filter(x, 125, 1, 30, notch=[50]),
-        lambda: F.resample(x, 125, 20 * n),
-        lambda: F.trailing_mean(x, n),
-        lambda: F.suppression_ratio(x, 20, n),
-        lambda: F.band_powers(x, 20, [(1, 4), (4, 10)]),
-        lambda: F.higuchi_dimension(x, n + 1),
-        lambda: F.multitaper_spectrum(x, 20, n)[0],
-        lambda: F.epoch_histogram(x, n, 2),
-        lambda: F.region_average(rows.mT, torch.arange(rows.shape[-1]) <= torch.tensor([[0], [1], [-1]])),
-        lambda: held_values(x, n + 1),
-        lambda: trailing_summaries(
-            rows.nan_to_num(torch.nan, 0, 0), [(1, n, False), (n, 4, False), (3, 5, True)], before.to(x), 9
-        ),
-    ]
-    for step in steps if x.numel() else ():
-        found = step()
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setenv("DOA_TORCH_KERNELS", "0")
-            torch.testing.assert_close(found, step(), equal_nan=True, atol=1e-3, rtol=1e-4)
+    for name in STEPS if x.numel() else ():
+        assert_step_as_defined(name, x, n)
+
+
+@pytest.mark.parametrize("name", STEPS)
+def test_a_steps_case_reaches_its_kernel(name):
+    with mock.patch.object(dispatch, "find_kernel", wraps=dispatch.find_kernel) as find_kernel:
+        STEPS[name](torch.randn(3, 200), 2)
+    find_kernel.assert_any_call("cpu", dispatch.FAMILIES[name], name)
 
 
 def test_the_switch_forces_the_definition_and_keeps_the_readings(monkeypatch):

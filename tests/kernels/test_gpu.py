@@ -1,18 +1,22 @@
 """Triton's kernels without a GPU: run by its interpreter, and compiled ahead of time."""
 
 import os
+import re
 import subprocess
 import sys
+from functools import partial
 from importlib.util import find_spec
 
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.utils._python_dispatch import TorchDispatchMode
 
 from doa_torch import Notice
 from doa_torch.functional import dispatch
-from tests.kernels.cases import assert_as_defined, calls
+from scripts.device_check.cases import assert_as_defined, call, everyday
+from tests.kernels.cases import calls
 from tests.support import ROOT
 
 pytestmark = [
@@ -24,21 +28,22 @@ pytestmark = [
 
 def _interpreted():
     """It must be chosen before Triton loads, so this runs in a process of its own."""
-    for name in dispatch.DEFINITIONS:
-        family = {"tespar": "tespar", "template": "regularity"}.get(name.split("_")[0], "ordinal")
+    for name, definition in dispatch.DEFINITIONS.items():
+        family = dispatch.FAMILIES[name]
         kernel = dispatch.find_kernel("gpu", family, name)
-        # The interpreter is slow, and pairs of templates are many.
-        options = {"lengths": (0, 1, 63, 64, 70)} if family == "regularity" else {}
+        # The interpreter is slow, and pairs of templates and soft runs are many.
+        options = {} if family in ("ordinal", "tespar") else {"lengths": (0, 1, 63, 64, 70)}
+        n_examples = 8 if family.startswith("soft") else 24
 
-        @settings(max_examples=24, deadline=None, derandomize=True, database=None)
+        @settings(max_examples=n_examples, deadline=None, derandomize=True, database=None)
         @given(st.just(kernel), st.just(name), calls(name, **options))
         def agrees(kernel, name, arguments):
             assert_as_defined(kernel, name, *arguments)
 
         agrees()
-    x, definition = torch.randn(3, 50), dispatch.DEFINITIONS["pattern_counts"]
-    assert torch.equal(dispatch.checked_on_gpu("ordinal", definition, x, 3, 1), definition(x, 3, 1))
-    assert list(dispatch._gpu_verdicts.values()) == [True]
+        # As on a GPU, with the check on first use, and in more than one block.
+        assert_as_defined(partial(dispatch.checked_on_gpu, family, definition), name, *call(name, everyday))
+    assert list(dispatch._gpu_verdicts.values()) == [True] * len(dispatch.DEFINITIONS)
 
 
 def test_the_interpreter_agrees_with_the_definitions():
@@ -53,6 +58,38 @@ def test_the_interpreter_agrees_with_the_definitions():
     assert done.returncode == 0, done.stderr[-3000:]
 
 
+def _specialisations():
+    """Each kernel, the types of its pointers, and its constants."""
+    from doa_torch.kernels.gpu import ordinal, regularity, soft_patterns, soft_tespar, tespar
+
+    def typed(kind, names):
+        return dict.fromkeys(names.split(), f"*{kind}")
+
+    counted = typed("fp32", "x tolerance") | typed("i32", "bins listed_codes variances")
+    weighted = typed("fp64", "x bins tolerance variances") | typed("i64", "listed_codes")
+    lists = typed("i32", "places dips totals counts") | typed("fp32", "x") | typed("i64", "alphabet")
+    spans = typed("i32", "places starts stops short_counts long_counts")
+    floats = "x temperature sums gradient by_place signs endless found opening closing table decay"
+    tables = typed("i32", "ranks") | typed("i64", "alphabet")
+    single, double = (typed(kind, floats) | tables for kind in ("fp32", "fp64"))
+    return [
+        (ordinal.fill_bins, counted, (3, 2, 2, 64, 512)),
+        (ordinal.fill_bins, counted, (7, 1, 0, 0, 512)),
+        (ordinal.fill_bins, weighted, (3, 1, 1, 64, 512)),
+        (ordinal.entropy_of_bins, typed("i32", "bins") | typed("fp32", "out"), (2, 512)),
+        (regularity.count_matches, spans, (2, regularity.TILE)),
+        (tespar.list_crossings, lists, (True, 512)),
+        (tespar.count_epochs, lists, (True, True, 512)),
+        (soft_patterns.sum_shares, double, (6, 3, soft_patterns.STARTS, 8)),
+        (soft_patterns.differentiate_shares, single, (6, 3, soft_patterns.STARTS, 8)),
+        (soft_tespar.sum_runs, single, (True, 32, soft_tespar.STARTS)),
+        (soft_tespar.sum_runs, double, (False, 2, soft_tespar.STARTS)),
+        (soft_tespar.weigh_runs, double, (True, soft_tespar.STARTS)),
+        (soft_tespar.weigh_runs, single, (False, soft_tespar.STARTS)),
+        (soft_tespar.decay_table, single, (soft_tespar.SYMBOLS,)),
+    ]
+
+
 @pytest.mark.parametrize("target", [("cuda", 80, 32), ("cuda", 90, 32), ("hip", "gfx942", 64)], ids=str)
 def test_the_kernels_compile(target):
     # Older ones need ROCm's linker.
@@ -60,26 +97,22 @@ def test_the_kernels_compile(target):
     from triton.backends.compiler import GPUTarget
     from triton.compiler import ASTSource
 
-    from doa_torch.kernels.gpu import ordinal, regularity, tespar
-
-    floats, doubles, whole = "*fp32", "*fp64", "*i32"
-    lists = {"places": whole, "dips": whole, "totals": whole}
-    spans = dict.fromkeys(["places", "starts", "stops", "short_counts", "long_counts"], whole)
-    for kernel, pointers, constants in [
-        (ordinal.fill_bins, {"x": floats, "bins": whole, "tolerance": floats}, (3, 2, 2, 64, 512)),
-        (ordinal.fill_bins, {"x": floats, "bins": whole, "tolerance": floats}, (7, 1, 0, 0, 512)),
-        (ordinal.fill_bins, {"x": doubles, "bins": doubles, "tolerance": doubles}, (3, 1, 1, 64, 512)),
-        (ordinal.entropy_of_bins, {"bins": whole, "out": floats}, (2, 512)),
-        (regularity.count_matches, spans, (2, regularity.TILE)),
-        (tespar.list_crossings, {"x": floats, **lists}, (True, 512)),
-        (tespar.count_epochs, {"alphabet": "*i64", "counts": whole, **lists}, (True, True, 512)),
-    ]:
+    for kernel, pointers, constants in _specialisations():
         fixed = dict(zip([name for name in kernel.arg_names if name.isupper()], constants, strict=True))
         signature = {
             name: "constexpr" if name in fixed else pointers.get(name, "i32") for name in kernel.arg_names
         }
         compiled = triton.compile(ASTSource(kernel, signature, fixed), GPUTarget(*target))
         assert compiled.asm["cubin" if target[0] == "cuda" else "hsaco"]
+        for atomic in re.findall(r"tt\.atomic_rmw (\w+), (\w+)", compiled.asm["ttir"]):
+            assert atomic == ("add", "relaxed"), "floats would add up in no fixed order, and a fence is slow"
+
+
+def test_every_kernel_is_compiled():
+    launched = set()
+    for path in (ROOT / "doa_torch/kernels/gpu").glob("*.py"):
+        launched.update(re.findall(r"(\w+)\[\(.*,\)\]\(", path.read_text()))
+    assert launched == {kernel.__name__ for kernel, *_ in _specialisations()}
 
 
 @pytest.mark.parametrize(
@@ -92,3 +125,55 @@ def test_a_faulty_kernel_gives_way_to_the_definition_with_one_warning(fault, mon
     for _ in range(2):
         assert torch.equal(dispatch.checked_on_gpu("ordinal", definition, x, 3, 1), definition(x, 3, 1))
     assert [warning.category for warning in recwarn] == [Notice]
+
+
+def test_a_short_window_does_not_stand_for_a_long_one(monkeypatch):
+    definition = dispatch.DEFINITIONS["pattern_counts"]
+
+    def first_block_only(x, *options):
+        return definition(x[..., :512], *options)
+
+    monkeypatch.setattr(dispatch, "find_kernel", lambda *_: first_block_only)
+    monkeypatch.setattr(dispatch, "_gpu_verdicts", {})
+    for n_times, fallbacks in ((50, []), (600, ["pattern_counts"])):
+        x = torch.randn(3, n_times)
+        assert torch.equal(dispatch.checked_on_gpu("ordinal", definition, x, 3, 1), definition(x, 3, 1))
+        assert dispatch.take_fallbacks() == fallbacks
+
+
+@pytest.mark.parametrize("gain", [1, 1.05])
+def test_a_backward_kernel_is_checked_and_replaced_inside_an_op_too(gain, monkeypatch):
+    """A compiled graph calls its ops from below autograd, which the definition of a backward needs."""
+    name = "soft_s_matrix_backward"
+    kernel = dispatch.find_kernel("cpu", "soft_tespar", name)
+    monkeypatch.setattr(dispatch, "find_kernel", lambda *_: lambda *arguments: gain * kernel(*arguments))
+    monkeypatch.setattr(dispatch, "_gpu_verdicts", {})
+    found = []
+
+    class AsOnAGpu(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            found.append(dispatch.checked_on_gpu("soft_tespar", dispatch.DEFINITIONS[name], *args))
+            return found[-1]
+
+    arguments = call(name, everyday)
+    with AsOnAGpu():
+        torch.ops.doa_torch.soft_s_matrix_backward(*arguments)
+    assert_as_defined(lambda *_: found[0], name, *arguments)
+    assert dispatch.take_fallbacks() == ([] if gain == 1 else [name])
+
+
+FALLING_BACK = """
+import torch
+from doa_torch.functional import dispatch
+
+def test_it(monkeypatch):
+    monkeypatch.setattr(dispatch, "find_kernel", None)
+    dispatch.checked_on_gpu("ordinal", dispatch.DEFINITIONS["pattern_counts"], torch.zeros(9), 3, 1)
+"""
+
+
+def test_a_test_fails_if_a_kernel_fell_back(tmp_path):
+    (tmp_path / "test_it.py").write_text(FALLING_BACK)
+    command = [sys.executable, "-m", "pytest", "-p", "tests.conftest", f"--rootdir={tmp_path}", tmp_path]
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    assert done.returncode == 1 and "gave way to plain torch: pattern_counts" in done.stdout, done.stdout

@@ -35,15 +35,28 @@ def _views(x: Tensor) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield x.as_strided((int(starts[-1]) + n_times,), (1,)).numpy(), starts
 
 
-def over_rows(compiled: Any, x: Tensor, tail: tuple[int, ...], *arguments: Any, dtype: Any = None) -> Tensor:
+def over_rows(
+    compiled: Any, x: Tensor, tail: tuple[int, ...], *arguments: Any, dtype: Any = None, cost: int = 1
+) -> Tensor:
     """(..., n_times) -> (..., *tail), by `compiled(first, last, flat, starts, n_times, out, *arguments)`.
 
-    `out` has a flat row for each start. NumPy allocates it, as it asks the system for large pages.
+    `out` has a flat row for each start. NumPy allocates it, as it asks the system for large pages. `cost` is the work
+    for a sample, where counting is 1.
     """
     *leading, n_times = x.shape
     out = np.empty((math.prod(leading), math.prod(tail)), dtype or _NUMPY[result_dtype(x)])
     done = 0
     for flat, starts in _views(x.detach() if x.requires_grad else x) if out.size else ():
-        in_threads(compiled, len(starts), n_times, flat, starts, n_times, out[done:], *arguments)
+        in_threads(compiled, len(starts), cost * n_times, flat, starts, n_times, out[done:], *arguments)
         done += len(starts)
     return torch.from_numpy(out.reshape((*leading, *tail)))
+
+
+def backward_over_rows(
+    compiled: Any, x: Tensor, gradient: Tensor, tail: tuple[int, ...], *arguments: Any, cost: int
+) -> Tensor:
+    """The gradient of `x` from that of its result (..., *tail), which `compiled` takes after `out`, in flat rows."""
+    dtype = result_dtype(x)
+    rows = x.detach().to(dtype).resolve_neg().contiguous()  # one view, so that a row has one number
+    weights = gradient.detach().to(dtype).resolve_neg().reshape(math.prod(x.shape[:-1]), math.prod(tail))
+    return over_rows(compiled, rows, (x.shape[-1],), weights.contiguous().numpy(), *arguments, cost=cost)

@@ -23,11 +23,13 @@ def _sample(row, places, inside, SCALE: tl.constexpr):
 
 @triton.jit
 def fill_bins(
-    x, bins, tolerance, row_stride, n_times, n_patterns, delay, n_bins,
+    x, bins, tolerance, listed_codes, variances, row_stride, n_times, n_patterns, delay, n_bins,
     ORDER: tl.constexpr, SCALE: tl.constexpr, KIND: tl.constexpr, PADDED_BINS: tl.constexpr, BLOCK: tl.constexpr,
 ):  # fmt: skip
-    """Each row has one bin more, which counts the samples that are not finite. `KIND` 1 weights the patterns by their
-    variance, and 2 gives triples within `tolerance` a seventh bin. Few bins are counted in registers first.
+    """Each row has one bin more, which is 1 if a sample is not finite. Few bins are counted in registers first.
+
+    `KIND` 1 lists each pattern's code and variance instead, as atomics would add floats in no fixed order.
+    `KIND` 2 gives triples within `tolerance` a seventh bin.
     """
     n_blocks = tl.cdiv(n_times, BLOCK)
     number = (tl.program_id(0) // n_blocks).to(tl.int64)
@@ -39,7 +41,7 @@ def fill_bins(
     finite = tl.abs(tl.load(row + places, places < n_times, other=0)) < float("inf")
     if SCALE > 1:
         finite = finite & (tl.abs(_sample(row, places, places < n_times // SCALE, SCALE)) < float("inf"))
-    tl.atomic_add(row_bins + n_bins, tl.sum((finite == 0).to(tl.int32), 0).to(bins.dtype.element_ty))
+    tl.store(row_bins + n_bins, 1, tl.sum((finite == 0).to(tl.int32), 0) > 0)
 
     codes = tl.zeros([BLOCK], tl.int32)
     close = codes > 0
@@ -59,12 +61,15 @@ def fill_bins(
                 squares = squares + step * step
     codes = tl.where(close, 6, codes)
     if KIND == 1:
-        tl.atomic_add(row_bins + codes, squares * ORDER - sums * sums, inside)
+        tl.store(listed_codes + number * n_patterns + places, codes, inside)
+        tl.store(variances + number * n_patterns + places, squares * ORDER - sums * sums, inside)
     elif PADDED_BINS > 0:
         counts = tl.histogram(tl.where(inside, codes, PADDED_BINS - 1), PADDED_BINS)
-        tl.atomic_add(row_bins + tl.arange(0, PADDED_BINS), counts, tl.arange(0, PADDED_BINS) < n_bins)
+        tl.atomic_add(
+            row_bins + tl.arange(0, PADDED_BINS), counts, tl.arange(0, PADDED_BINS) < n_bins, sem="relaxed"
+        )
     else:
-        tl.atomic_add(row_bins + codes, tl.full([BLOCK], 1, tl.int32), inside)
+        tl.atomic_add(row_bins + codes, tl.full([BLOCK], 1, tl.int32), inside, sem="relaxed")
 
 
 @triton.jit
@@ -95,23 +100,27 @@ def _bins(
     padded = (
         max(64, triton.next_power_of_2(n_bins + 1)) if n_bins < _MAX_BINS_IN_REGISTERS else 0
     )  # a warp's at least
-    sizes = rows.stride(0), n_times, n_times // scale - (order - 1) * delay, delay, n_bins
+    n_patterns = n_times // scale - (order - 1) * delay
+    sizes = rows.stride(0), n_times, n_patterns, delay, n_bins
     limit = rows.new_full((), tolerance) if kind == 2 else rows
+    codes = rows.new_empty(n_rows, n_patterns, dtype=torch.int64) if kind == 1 else bins
+    variances = bins.new_empty(n_rows, n_patterns) if kind == 1 else bins
     fill_bins[(n_rows * triton.cdiv(n_times, BLOCK),)](
-        rows, bins, limit, *sizes, order, scale, kind, padded, BLOCK
+        rows, bins, limit, codes, variances, *sizes, order, scale, kind, padded, BLOCK
     )
-    return bins
+    # torch adds in a fixed order when deterministic algorithms are asked for.
+    return bins.scatter_add_(1, codes, variances) if kind == 1 else bins
 
 
-def _entropies(x: Tensor, order: int, *arguments: float) -> Tensor:
+def _entropies(x: Tensor, order: int, delay: int, scale: int, kind: int = 0, tolerance: float = 0) -> Tensor:
     def entropy(rows: Tensor) -> Tensor:
-
-        bins = _bins(rows, order, *arguments)  # type: ignore[arg-type]
+        bins = _bins(rows, order, delay, scale, kind, tolerance)
         out = rows.new_empty(len(rows))
         entropy_of_bins[(len(rows),)](bins, out, bins.shape[1] - 1, triton.cdiv(bins.shape[1], BLOCK), BLOCK)
         return out
 
-    return over_rows(entropy, x, (), 2 * math.factorial(order))
+    listed = 4 * x.shape[-1] if kind == 1 else 0
+    return over_rows(entropy, x, (), 2 * math.factorial(order) + listed)
 
 
 def permutation_entropy(x: Tensor, order: int, delay: int, scale: int, base: float) -> Tensor:

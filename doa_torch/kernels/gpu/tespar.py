@@ -70,7 +70,7 @@ def count_epochs(
         cells = cells * n_symbols + _symbols(
             places, dips, alphabet, slots + lag, inside, n_durations, n_shapes, n_symbols, SHAPES
         )
-    tl.atomic_add(counts + number * n_cells + cells, tl.full([BLOCK], 1, tl.int32), inside)
+    tl.atomic_add(counts + number * n_cells + cells, tl.full([BLOCK], 1, tl.int32), inside, sem="relaxed")
 
 
 def _matrices(x: Tensor, alphabet: Tensor, n_symbols: int, lag: int) -> Tensor:
