@@ -11,6 +11,7 @@ import torch
 from lightning.pytorch.strategies import SingleDeviceStrategy
 
 from doa_torch import EEGDataModule, Regression, load_model, train
+from doa_torch.index import copies
 from doa_torch.report import run_page
 from doa_torch.training.checkpoints import Resume
 from tests.support import QUICK, ROOT, TINY, fitted, patient, simulated
@@ -52,6 +53,7 @@ def _on_the_device(folder):
         noting,
         lambda *arguments: (waits.clear(), begin(*arguments)),
     )
+    copies._MADE_UP_HOURS = 0.1  # of 13 signals, which plain torch measures slowly
     run_page.write_page = lambda path, *_, **__: path.touch() or []
     for name, job in RUNS.items():
         pretend.uploads.clear()

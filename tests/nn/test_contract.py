@@ -4,7 +4,7 @@ import copy
 import subprocess
 import sys
 import tracemalloc
-from functools import partial
+from functools import cache, partial
 from itertools import accumulate
 
 import onnxruntime
@@ -18,7 +18,6 @@ from tests.support import needs_onnx
 pytestmark = pytest.mark.slow
 
 N = 130
-NETWORKS = {"GRU", "ConvNet", "TCN", "Probe"}  # ordinary modules, as the manual says
 FEATURES = {
     **{f"pe_order_{order}": partial(nn.PermutationEntropy, order) for order in (3, 4, 7)},
     "weighted_pe": nn.WeightedPermutationEntropy,
@@ -68,15 +67,16 @@ LAYERS = FEATURES | {
 NETWORKS = {"GRU", "ConvNet", "TCN"}  # each needs a batch of one shape, so the contract cannot hold
 
 
+def built(name):
+    layer = LAYERS[name]()
+    for parameter in layer.parameters():
+        torch.nn.init.normal_(parameter, std=0.05)
+    return layer
+
+
 @pytest.fixture(params=LAYERS)
 def build(request):
-    def built():
-        layer = LAYERS[request.param]()
-        for parameter in layer.parameters():
-            torch.nn.init.normal_(parameter, std=0.05)
-        return layer
-
-    return built
+    return partial(built, request.param)
 
 
 @pytest.fixture
@@ -132,36 +132,53 @@ def test_runs_on_the_meta_device(layer, x):
     assert layer.to("meta")(x.to("meta")).shape == shape
 
 
-def test_compiles_as_one_graph_and_exports(layer, x):
+def test_compiles_as_one_graph(layer, x):
     torch.compiler.reset()
     torch.testing.assert_close(torch.compile(layer, fullgraph=True, backend="eager")(x), layer(x))
-    other = x.flip(-1)
-    exported = torch.export.export(
-        layer, (x,), dynamic_shapes=({0: torch.export.Dim("batch", max=2**24)},), strict=False
-    )
-    for batch in (other[:1], torch.cat([other, x])):
-        torch.testing.assert_close(exported.module()(batch), layer(batch))
+
+
+class SideBySide(torch.nn.ModuleDict):
+    def forward(self, x):
+        return tuple(layer(x) for layer in self.values())
+
+
+@cache
+def exported(device):
+    """All layers in one export, as each export has a second of overhead. Gives the layers, and the program."""
+    torch.manual_seed(0)
+    layers = SideBySide({name: built(name) for name in LAYERS}).to(device).eval()
+    x = (8 * torch.randn(2, 3, N, device=device)).round()
+    batch = torch.export.Dim("batch", max=2**24)
+    return layers, torch.export.export(layers, (x,), dynamic_shapes=({0: batch},), strict=False)
+
+
+def test_exports_with_a_free_batch_size(x):
+    layers, program = exported(x.device)
+    module = program.module()
+    for batch in (x[:1], torch.cat([x.flip(-1), x])):
+        torch.testing.assert_close(dict(zip(layers, module(batch))), dict(zip(layers, layers(batch))))
+
+
+@pytest.fixture(scope="module")
+def onnx_model():
+    _, program = exported(torch.device("cpu"))
+    # The optimiser takes far longer on the whole than on each layer's part.
+    options = {"output_names": [f"of_{name}" for name in LAYERS], "optimize": False, "verbose": False}
+    return torch.onnx.export(program, dynamo=True, **options).model_proto
 
 
 @pytest.mark.filterwarnings("ignore")
 @needs_onnx
-def test_goes_through_onnx(build):
-    layer, x = build().eval(), (8 * torch.randn(5, 3, N)).round()
-    program = torch.onnx.export(
-        layer,
-        (x[:2],),
-        dynamic_shapes=({0: torch.export.Dim("batch", max=2**24)},),
-        dynamo=True,
-        verbose=False,
-    )
-    x[1, 1, 5] = (
-        torch.nan
-        if any(type(layer) is type(new()) for new in FEATURES.values())
-        and getattr(layer, "mode", "exact") == "exact"
-        else 0
-    )
-    session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
-    (found,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
+@pytest.mark.parametrize("name", LAYERS)
+def test_goes_through_onnx(name, onnx_model):
+    from onnx.utils import Extractor
+    from onnxscript.optimizer import optimize
+
+    layer = exported(torch.device("cpu"))[0][name]
+    x = (8 * torch.randn(5, 3, N)).round()
+    x[1, 1, 5] = torch.nan if name in FEATURES else 0
+    part = optimize(Extractor(onnx_model).extract_model(["x"], [f"of_{name}"]))
+    (found,) = onnxruntime.InferenceSession(part.SerializeToString()).run(None, {"x": x.numpy()})
     torch.testing.assert_close(torch.tensor(found), layer(x), equal_nan=True, atol=1e-4, rtol=1e-4)
 
 
