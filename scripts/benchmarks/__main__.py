@@ -17,6 +17,7 @@ PARTS = (
     "members",
     "measures",
     "orders",
+    "soft",
     "training",
     "loading",
     "reading",

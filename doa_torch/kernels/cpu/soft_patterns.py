@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from doa_torch.kernels.cpu.jit import borrowed, helper, reordering_kernel
-from doa_torch.kernels.cpu.odds import NEGLIGIBLE, flushed, lesser_odds
+from doa_torch.kernels.cpu.odds import NEGLIGIBLE, flushed, lesser_odds, whole_vectors
 from doa_torch.kernels.cpu.rows import backward_over_rows, over_rows
 
 _STARTS_AT_ONCE = 256
@@ -42,7 +42,7 @@ def _plan(order: int) -> tuple[np.ndarray, np.ndarray]:
 def _weigh(
     row: np.ndarray, size: int, sharpness: float, places: np.ndarray, products: np.ndarray, table: np.ndarray
 ) -> None:
-    """Fill the table for the first `size` starts in `row`."""
+    """Fill the table for the first `size` starts in `row`, and with zeros up to a whole vector."""
     real = table.dtype.type
     for pair in range(len(places)):
         early = row[places[pair, 0] :]
@@ -55,21 +55,24 @@ def _weigh(
             one = real(1) + real(0) * step  # NaN for an infinity too
             rises[start] = odds * one if step < 0 else one
             falls[start] = one if step < 0 else odds * one
+        for start in range(size, whole_vectors(size)):
+            rises[start] = 0
+            falls[start] = 0
     for number in range(len(products)):
         left = table[products[number, 0]]
         right = table[products[number, 1]]
         product = table[2 * len(places) + number]
-        for start in range(size):
+        for start in range(whole_vectors(size)):
             product[start] = flushed(left[start] * right[start], real(NEGLIGIBLE))
 
 
 @helper
 def _inverse_totals(weights: np.ndarray, size: int, inverses: np.ndarray) -> None:
-    for start in range(size):
+    for start in range(whole_vectors(size)):
         inverses[start] = 0
     for pattern in range(len(weights)):
         own = weights[pattern]
-        for start in range(size):
+        for start in range(whole_vectors(size)):
             inverses[start] += own[start]
     for start in range(size):
         inverses[start] = inverses.dtype.type(1) / inverses[start]
@@ -93,7 +96,7 @@ def _shares(
             _inverse_totals(weights, size, inverses)
             for pattern in range(len(weights)):
                 total = flat.dtype.type(0)
-                for start in range(size):
+                for start in range(whole_vectors(size)):
                     total += weights[pattern, start] * inverses[start]
                 totals[pattern] += total
         for pattern in range(len(weights)):
@@ -105,18 +108,18 @@ def _differentiate_weights(
     weights: np.ndarray, size: int, gradient: np.ndarray, inverses: np.ndarray, means: np.ndarray
 ) -> None:
     """Replace each weight by the gradient of its logarithm, as for any softmax."""
-    for start in range(size):
+    for start in range(whole_vectors(size)):
         means[start] = 0
     for pattern in range(len(weights)):
         own = weights[pattern]
         given = gradient[pattern]
-        for start in range(size):
+        for start in range(whole_vectors(size)):
             own[start] *= inverses[start]
             means[start] += own[start] * given
     for pattern in range(len(weights)):
         own = weights[pattern]
         given = gradient[pattern]
-        for start in range(size):
+        for start in range(whole_vectors(size)):
             own[start] *= given - means[start]
 
 
@@ -132,12 +135,12 @@ def _add_to_samples(
 ) -> None:
     """Hand the patterns' gradients down to their factors, and from each factor to the sample that it puts on top."""
     for partial in range(n_partial):
-        for start in range(size):
+        for start in range(whole_vectors(size)):
             table[partial, start] = 0
     for number in range(len(products) - 1, -1, -1):
         product = table[2 * len(places) + number]
-        _add(product, size, table[products[number, 0]])
-        _add(product, size, table[products[number, 1]])
+        _add(product, whole_vectors(size), table[products[number, 0]])
+        _add(product, whole_vectors(size), table[products[number, 1]])
     for pair in range(len(places)):
         _add(table[2 * pair], size, found[places[pair, 1] :])
         _add(table[2 * pair + 1], size, found[places[pair, 0] :])

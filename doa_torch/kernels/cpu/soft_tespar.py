@@ -10,19 +10,13 @@ import torch
 from torch import Tensor
 
 from doa_torch.kernels.cpu.jit import borrowed, helper, kernel, reordering_kernel
-from doa_torch.kernels.cpu.odds import NEGLIGIBLE, flushed, lesser_odds
+from doa_torch.kernels.cpu.odds import LANES, NEGLIGIBLE, flushed, lesser_odds, whole_vectors
 from doa_torch.kernels.cpu.rows import backward_over_rows, over_rows
 from doa_torch.kernels.dtypes import result_dtype
 from doa_torch.kernels.soft_pairs import SoftPairs
 
-_LANES = 32  # loops over a multiple of this leave no starts to be done one by one
 _COST = 32  # of a sample, where counting is 1
 _TABLE_FOR_A_THREAD = 2**18  # values, which stay in its cache
-
-
-@helper
-def _whole_vectors(count: int) -> int:
-    return (count + _LANES - 1) // _LANES * _LANES
 
 
 @helper
@@ -70,7 +64,7 @@ def _begin(
 def _extend(runs: np.ndarray, stay: np.ndarray, duration: int, n_times: int) -> None:
     """Add a sample to runs of `duration`. One that passes the window's end meets a zero."""
     next_samples = stay[duration:]
-    for start in range(_whole_vectors(n_times - duration + 1)):
+    for start in range(whole_vectors(n_times - duration + 1)):
         runs[start] = flushed(runs[start] * next_samples[start], runs.dtype.type(NEGLIGIBLE))
 
 
@@ -88,8 +82,8 @@ def _epochs(
     sharpness: float, symbols: np.ndarray, n_symbols: int, is_summed: bool,
 ) -> None:  # fmt: skip
     """The S matrix if `is_summed`, and else the table of the runs from each sample."""
-    width = _whole_vectors(n_times)
-    signs = np.zeros((2, width + 2 * _LANES), flat.dtype)
+    width = whole_vectors(n_times)
+    signs = np.zeros((2, width + 2 * LANES), flat.dtype)
     runs = np.empty(width, flat.dtype)
     endless = np.empty(width, flat.dtype)
     uncounted = np.empty(width, flat.dtype)
@@ -115,14 +109,14 @@ def _epochs(
                 if is_summed:
                     total = flat.dtype.type(0)
                     for start in range(width):
-                        left = min(uncounted[start], max(runs[start], endless[start]))
+                        left = max(runs[start], endless[start])
                         total += uncounted[start] - left
                         uncounted[start] = left
                     found[symbol] += total
                 else:
                     line = found[(sign * n_symbols + symbol) * n_times :]
                     for start in range(n_times):
-                        left = min(uncounted[start], max(runs[start], endless[start]))
+                        left = max(runs[start], endless[start])
                         line[start] += uncounted[start] - left
                         uncounted[start] = left
                 if _are_over(runs):
@@ -141,7 +135,7 @@ def _note_runs(
     ends = closing[duration:]
     if is_summed:
         gain = weights[symbol] - has_previous * weights[previous]
-        for start in range(_whole_vectors(n_times - duration + 1)):
+        for start in range(whole_vectors(n_times - duration + 1)):
             opening[start] += gain * runs[start]
             ends[start] += gain * runs[start]
     else:
@@ -180,12 +174,12 @@ def _gradients(
     gradient: np.ndarray, limits: np.ndarray, sharpness: float, symbols: np.ndarray, is_summed: bool,
 ) -> None:  # fmt: skip
     real = flat.dtype.type
-    width = _whole_vectors(n_times)
-    signs = np.zeros((2, width + 2 * _LANES), flat.dtype)
+    width = whole_vectors(n_times)
+    signs = np.zeros((2, width + 2 * LANES), flat.dtype)
     runs = np.empty(width, flat.dtype)
     endless = np.empty(width, flat.dtype)
     opening = np.empty(width + 1, flat.dtype)
-    closing = np.empty(width + 2 * _LANES, flat.dtype)
+    closing = np.empty(width + 2 * LANES, flat.dtype)
     for number in range(first, last):
         found = borrowed(out)[number]
         is_broken = _fill_signs(borrowed(flat)[starts[number] :], n_times, sharpness, signs)
