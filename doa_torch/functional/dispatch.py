@@ -218,7 +218,8 @@ def _has_backward_kernel(x: Tensor) -> bool:
     """Of torch.func's transforms, only vmap can pass through an op that has a backward of its own."""
     if is_in_forward_ad() or (is_transforming() and not is_only_mapping()):
         return False
-    return (x.is_cpu or x.is_cuda) and not why_no_kernels(x.device)
+    # A compiled graph holds the op, which reads the switch when it runs.
+    return (x.is_cpu or x.is_cuda) and (torch.compiler.is_compiling() or not why_no_kernels(x.device))
 
 
 def custom_op(
