@@ -116,7 +116,8 @@ def test_samples_that_are_sure_get_no_gradient_from_rounding(op, device):
 @each_op
 def test_an_overflow_in_the_gradient_stays_visible(op, device):
     """That is how mixed precision learns to scale its loss down."""
-    gradient = _by_autograd(lambda x: op(x, mode="soft") * torch.inf, torch.full((20,), 99.0, device=device))
+    x = torch.tensor([25.0, -25], device=device).repeat(10)  # the last symbol or pattern has no chance
+    gradient = _by_autograd(lambda x: op(x, mode="soft").flatten()[-1] * torch.inf, x)
     assert not gradient.isfinite().all()
 
 
