@@ -19,6 +19,7 @@ PARTS = (
     "bootstrap",
     "measures",
     "orders",
+    "soft",
     "training",
     "loading",
     "reading",
