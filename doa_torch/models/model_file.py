@@ -54,7 +54,9 @@ def model_path(run_dir: str | os.PathLike[str] | None) -> Path:
     if path.is_dir():
         path = path / MODEL_FILE
     if not path.is_file():
-        raise InputError(f"There is no model at {path}. Name the folder of a finished run.")
+        raise InputError(
+            f"There is no model at {path}. Name the folder of a finished run, trained without refit=false."
+        )
     return path
 
 
