@@ -5,10 +5,8 @@ from collections.abc import Mapping, Sequence
 import torch
 
 from doa_torch.datamodules.cohort import Cohort
-from doa_torch.errors import InputError, notify, require_choice
+from doa_torch.errors import InputError, notify, require_choice, some_of
 from doa_torch.nn.windowing import REGIONS
-
-_MAX_LISTED = 8
 
 
 def common_sfreq(cohort: Cohort, wanted: float | None) -> float:
@@ -16,7 +14,7 @@ def common_sfreq(cohort: Cohort, wanted: float | None) -> float:
     sfreq = rates[0] if wanted is None else wanted
     if others := [f"{rate:g}" for rate in rates if rate != sfreq]:
         notify(
-            f"Recordings at {', '.join(others[:_MAX_LISTED])} Hz are resampled to {sfreq} Hz. "
+            f"Recordings at {some_of(others, 80)} Hz are resampled to {sfreq} Hz. "
             "The key sfreq sets that rate."
         )
     return sfreq
@@ -49,11 +47,8 @@ def common_regions(
     for name, has in zip(regions, torch.stack(present).T):
         if has.any() and not has.all():
             lacking = [case.name for case, is_there in zip(cohort.cases, has) if not is_there]
-            listed = ", ".join(lacking[:_MAX_LISTED])
-            if len(lacking) > _MAX_LISTED:
-                listed += " and others"
             notify(
-                f"The region {name} has no good electrode in {listed}. "
+                f"The region {name} has no good electrode in {some_of(lacking, 120)}. "
                 "There it is filled with the mean of the training data."
             )
     return {name: sites for (name, sites), used in zip(regions.items(), torch.stack(present).any(0)) if used}

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
-_MAX_LISTED = 6
+from doa_torch.errors import some_of
 
 
 @dataclass(frozen=True)
@@ -31,11 +31,8 @@ class Origin:
         """What to say before recordings are scored, given each one's digests by its name."""
         known = set(self.inputs or ())
         if seen := [name for name, marks in digests.items() if known.intersection(marks)]:
-            listed = ", ".join(seen[:_MAX_LISTED])
-            if len(seen) > _MAX_LISTED:
-                listed += " and others"
             return (
-                f"{len(seen)} of the {len(digests)} recordings were in the model's training set ({listed}), "
+                f"{len(seen)} of the {len(digests)} recordings were in the model's training set ({some_of(seen, 80)}), "
                 "so these scores flatter it."
             )
         if self.inputs is None or not self.inputs_are_whole:
