@@ -83,6 +83,8 @@ validate: false  # score folds of the training patients, and leave the test data
 metrics: {}  # torchmetrics of your own: {NAME: {_target_: CLASS}}
 keep_fold_models: false  # true: each fold's model goes into folds/
 study: null
+report: true  # false: no report.html and no figures; the tables stay
+refit: true  # false: no final model on all subjects, so no model.safetensors
 
 cache:
   enabled: true

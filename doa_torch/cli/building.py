@@ -18,6 +18,7 @@ from doa_torch.nn import Probe
 from doa_torch.pipeline.specs import Trusted, is_ours, name_of, trusting
 from doa_torch.protocols import Protocol
 from doa_torch.runs.job import Job, require_keys
+from doa_torch.runs.listings import Listings
 from doa_torch.runs.migration import with_moves
 from doa_torch.runs.pretrained import adopted, is_under
 from doa_torch.runs.provenance import Invocation, chosen_by
@@ -202,7 +203,7 @@ def _require_no_training_keys(overridden: list[str]) -> None:
         )
 
 
-def build_job(given: dict[str, Any], folder: Path, invocation: Invocation) -> Job:
+def build_job(given: dict[str, Any], folder: Path, invocation: Invocation, listings: Listings) -> Job:
     given = with_moves(given)
     overridden = list(chosen_by(invocation["overrides"]))
     stored = stored_config(folder, invocation, given)
@@ -244,6 +245,7 @@ def build_job(given: dict[str, Any], folder: Path, invocation: Invocation) -> Jo
         trusted=trusted,
         pretrained=models,
         code=code,
+        listings=listings,
         warnings=kept_defaults(config, given),
     )
     if not job.trained_protocols:

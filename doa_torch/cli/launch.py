@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from doa_torch.errors import InputError
+from doa_torch.runs.listings import Listings
 from doa_torch.runs.provenance import Invocation, read_provenance
 from doa_torch.runs.slurm import srun_tasks
 from doa_torch.stopping import STOPPED, Stopped, stopping_on_sigterm
@@ -44,12 +45,14 @@ def _run_workers(order: Path) -> int:
 
 
 @stopping_on_sigterm()
-def launch(config: dict[str, Any], folder: Path, invocation: Invocation) -> dict[str, Any] | None:
+def launch(
+    config: dict[str, Any], folder: Path, invocation: Invocation, listings: Listings | None = None
+) -> dict[str, Any] | None:
     """The run's provenance, in its first process."""
     if not isinstance(config["trainer"], dict) or not _needs_workers(config["trainer"]):
         from doa_torch.cli.worker import carry_out  # loads Lightning
 
-        return carry_out(config, folder, invocation)
+        return carry_out(config, folder, invocation, listings)
     with tempfile.TemporaryDirectory() as scratch:
         order = Path(scratch) / "job.json"
         order.write_text(json.dumps([config, str(folder), invocation]), "utf-8")

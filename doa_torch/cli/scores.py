@@ -14,6 +14,9 @@ from doa_torch.evaluation.headlines import (
     sweep_table,
 )
 from doa_torch.io.output_folder import OutputFolder
+from doa_torch.models.model_file import MODEL_FILE
+from doa_torch.report.files import REPORT_FILE
+from doa_torch.runs.folder import switched_off
 from doa_torch.runs.provenance import rests_on_bis
 from doa_torch.runs.sweep import kinds_of, read_metrics, summarise_sweep
 
@@ -42,7 +45,13 @@ def print_scores(folder: Path, provenance: dict[str, Any]) -> None:
     print_caveat([provenance])
     for warning in provenance.get("warnings", ()):
         print(printable(f"Warning: {warning}"))
-    print(f"Research software, not a medical device.\nReport: {folder / 'report.html'}")
+    print("Research software, not a medical device.")
+    if setting := switched_off(MODEL_FILE, provenance["config"]):
+        print(f"No final model was fitted ({setting}).")
+    if setting := switched_off(REPORT_FILE, provenance["config"]):
+        print(f"Scores: {folder / 'metrics.csv'}. No report was drawn ({setting}).")
+    else:
+        print(f"Report: {folder / REPORT_FILE}")
 
 
 def print_sweep(folder: OutputFolder, overwrite: bool) -> bool:

@@ -5,6 +5,7 @@ import shlex
 import shutil
 import sys
 from contextlib import ExitStack, suppress
+from functools import cache
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -21,6 +22,7 @@ from doa_torch.cli.messages import plain_notices, say
 from doa_torch.cli.overrides import explained, prepared, quoted
 from doa_torch.config_folder import CONF
 from doa_torch.errors import InputError
+from doa_torch.runs.listings import Listings
 from doa_torch.stopping import STOPPED, Stopped, stopping_on_sigterm
 
 if TYPE_CHECKING:
@@ -56,6 +58,12 @@ class SweepFolder(Callback):
             )
         except InputError as error:
             raise _PastHydra(error) from error  # Hydra would only warn of it, and go on
+
+
+@cache
+def _listings() -> Listings:
+    """Those of the sweep's jobs that run in this process."""
+    return Listings()
 
 
 def _plain(config: object) -> dict[str, Any]:
@@ -108,7 +116,7 @@ def _job(config: DictConfig) -> float | None:
         say(f"Job {state.job.num}: {' '.join(overrides)}")
     try:
         with plain_notices():
-            provenance = launch(values, folder, invocation)
+            provenance = launch(values, folder, invocation, _listings() if sweeping else None)
     except Stopped:
         if is_first_process() and not sweeping:
             say(_resume_line("hydra.run.dir", folder))
@@ -135,6 +143,7 @@ def _job(config: DictConfig) -> float | None:
 def run(command: str, *words: str) -> int:
     SweepFolder.held = None
     with SweepFolder.stack:
+        SweepFolder.stack.callback(_listings.cache_clear)
         return _run(command, *words)
 
 

@@ -14,17 +14,20 @@ from typing import Any
 from doa_torch.cli.building import build_job
 from doa_torch.cli.messages import plain_notices
 from doa_torch.errors import InputError, notices_to
+from doa_torch.runs.listings import Listings
 from doa_torch.runs.processes import has_lost_a_peer
 from doa_torch.runs.provenance import Invocation
 from doa_torch.runs.run import run
 from doa_torch.stopping import STOPPED, Stopped, leave_signals_to_submitit, stopping_on_sigterm
 
 
-def carry_out(config: dict[str, Any], folder: Path, invocation: Invocation) -> dict[str, Any] | None:
+def carry_out(
+    config: dict[str, Any], folder: Path, invocation: Invocation, listings: Listings | None = None
+) -> dict[str, Any] | None:
     search_path = list(sys.path)
     sys.path.append(str(Path.cwd()))  # for a user's own modules
     try:
-        return run(build_job(config, folder, invocation))
+        return run(build_job(config, folder, invocation, listings or Listings()))
     finally:
         sys.path[:] = search_path
 

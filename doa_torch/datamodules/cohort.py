@@ -103,12 +103,16 @@ class Cohort:
         return np.array([numbers[case.subject] for case in self.cases])
 
 
-def _checksums(files: Iterable[Path]) -> dict[str, str]:
-    """By name. A recording and its label file may share one, in different folders."""
+def _checksums(files: Iterable[Path], known: dict[Path, str] | None = None) -> dict[str, str]:
+    """By name, which a recording and its label file may share. Those that `known` lacks are added to it."""
+    if known is None:
+        known = {}
     checksums: dict[str, str] = {}
     for number, path in enumerate(dict.fromkeys(filter(Path.is_file, files))):
         name = f"{path.name} ({number + 1})" if path.name in checksums else path.name
-        checksums[name] = sha256_of(path)
+        if path not in known:
+            known[path] = sha256_of(path)
+        checksums[name] = known[path]
     return checksums
 
 
@@ -175,9 +179,9 @@ def _look(case: Case, columns: list[str], cache: Cache, key: str, checksums: dic
     return bis, values
 
 
-def _survey(case: Case, columns: list[str], cache: Cache) -> Survey:
+def _survey(case: Case, columns: list[str], cache: Cache, known: dict[Path, str] | None) -> Survey:
     with naming(case.name):
-        checksums = _checksums(case.files())
+        checksums = _checksums(case.files(), known)
     key = digest([list(checksums.values()), case.settings])
     bis, values = cache.get(["survey", key, columns], lambda: _look(case, columns, cache, key, checksums))
     for notice in values.pop("notices"):
@@ -220,13 +224,18 @@ def _warn_of_twins(surveyed: list[tuple[Case, Survey]]) -> None:
 
 
 def survey_cohort(
-    data: DataSet, columns: list[str], cache: Cache, cluster: Cluster, on_bad_file: str
+    data: DataSet,
+    columns: list[str],
+    cache: Cache,
+    cluster: Cluster,
+    on_bad_file: str,
+    checksums: dict[Path, str] | None = None,
 ) -> Cohort:
     require_choice("on_bad_file", on_bad_file, ("stop", "skip"))
 
     def attempt(case: Case) -> Survey | str:
         try:
-            return _survey(case, columns, cache)
+            return _survey(case, columns, cache, checksums)
         except WriteError:
             raise
         except InputError as error:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from weakref import WeakValueDictionary
 
 from doa_torch.datamodules.cache import Cache
@@ -16,13 +17,17 @@ from doa_torch.targets.copies import Copies
 
 @dataclass(eq=False)
 class Store:
-    """Each cohort and table is made once, and a table lives as long as a view uses it."""
+    """Each cohort and table is made once, and a table lives as long as a view uses it.
+
+    `checksums` has the files' SHA-256, if its owner watches them for changes. They are then hashed only once.
+    """
 
     dataset: DataSet
     cache: Cache
     memory_mb: float
     on_bad_file: str
     cluster: Cluster = field(default_factory=Cluster)
+    checksums: dict[Path, str] | None = None
 
     def __post_init__(self) -> None:
         self._cohorts: dict[tuple[str, ...], Cohort] = {}
@@ -41,7 +46,7 @@ class Store:
         key = tuple(columns)
         if key not in self._cohorts:
             self._cohorts[key] = survey_cohort(
-                self.dataset, list(key), self.cache, self.cluster, self.on_bad_file
+                self.dataset, list(key), self.cache, self.cluster, self.on_bad_file, self.checksums
             )
         return self._cohorts[key]
 

@@ -99,6 +99,9 @@ def _of_earlier_run(folder: Path, patterns: Collection[str]) -> Iterator[str]:
         is_finished = record["status"] == "finished"
         has_logger = bool(record["config"].get("logger"))
         written = [str(name) for name in record.get("files", ())]
+        if record["config"].get("report", True):
+            written.append("report.html")
+        refits = record["config"].get("refit", True)
     except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return
     yield "provenance.json"
@@ -108,8 +111,9 @@ def _of_earlier_run(folder: Path, patterns: Collection[str]) -> Iterator[str]:
         return
     if has_logger:
         yield from ("logs/csv/metrics.csv", "logs/csv/hparams.yaml")
-    yield from ("metrics.csv", "predictions.csv", "report.html", *written)
-    if record.get("format_version") == 1 or not is_finished:  # later runs list their model once they finish
+    yield from ("metrics.csv", "predictions.csv", *written)
+    # Later runs list their model once they finish.
+    if refits and (record.get("format_version") == 1 or not is_finished):
         yield "model.safetensors"
     if is_finished:
         return

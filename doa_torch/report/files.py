@@ -4,10 +4,12 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 Study = TypeVar("Study", bound=Callable[..., Any])
+REPORT_FILE = "report.html"
+FIGURES = "figures"
 
 
 def figure_files(names: Iterable[str]) -> list[str]:
-    return [f"figures/{name}.{kind}" for name in names for kind in ("png", "pdf")]
+    return [f"{FIGURES}/{name}.{kind}" for name in names for kind in ("png", "pdf")]
 
 
 def saves(tables: Sequence[str] = (), figures: Sequence[str] = ()) -> Callable[[Study], Study]:

@@ -54,6 +54,13 @@ def _save_figure(folder: Path, name: str, figure: Figure, png: bytes) -> None:
             scratch.write_bytes(content)
 
 
+def save_tables(folder: Path, sections: list[Section], simulated: bool) -> None:
+    for section in sections:
+        if section.saves_tables:
+            for name, table in section.tables.items():
+                write_csv(folder / f"{name}.csv", table.round(6).assign(simulated=simulated))
+
+
 def write_page(
     path: Path,
     title: str,
@@ -73,9 +80,8 @@ def write_page(
             images[name] = base64.b64encode(png).decode(), round(figure.get_figwidth() * 100)
             if save_parts:
                 _save_figure(path.parent, name, figure, png)
-        if save_parts and section.saves_tables:
-            for name, table in section.tables.items():
-                write_csv(path.parent / f"{name}.csv", table.round(6).assign(simulated=simulated))
+    if save_parts:
+        save_tables(path.parent, sections, simulated)
     template = Environment(autoescape=True).from_string(
         Path(__file__).with_name("page.html").read_text("utf-8")
     )

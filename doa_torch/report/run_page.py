@@ -14,7 +14,8 @@ from doa_torch.evaluation.paired import each_patient
 from doa_torch.pipeline.recipe import Recipe
 from doa_torch.report import score_figures as draw
 from doa_torch.report.course_figure import course_figures
-from doa_torch.report.page import write_page
+from doa_torch.report.files import REPORT_FILE
+from doa_torch.report.page import save_tables, write_page
 from doa_torch.report.section import Section
 from doa_torch.report.statistics import Scored, statistics
 from doa_torch.storage import flattened
@@ -127,21 +128,26 @@ def _diagnostics(assessments: Sequence[Assessment]) -> Iterator[Section]:
     yield Section("Over time", text, courses)
 
 
-def _training(assessments: Sequence[Assessment]) -> Iterator[Section]:
-    if not (trained := [part for part in assessments if part.curves]):
-        return
-    curves = pd.concat(
+def _validation_curves(assessments: Sequence[Assessment]) -> dict[str, pd.DataFrame]:
+    """The table under its name, if there was any validation."""
+    parts = [
         pd.DataFrame({"train_loss": part.curves.train, "val_loss": part.curves.val})
         .reset_index(names="step")
         .assign(protocol=part.protocol, task=part.task)
         for part in assessments
         if part.curves
-    ).dropna()
+    ]
+    if not parts or not len(curves := pd.concat(parts).dropna()):
+        return {}
+    return {"validation_curves": curves[["protocol", "task", "step", "train_loss", "val_loss"]]}
+
+
+def _training(assessments: Sequence[Assessment]) -> Iterator[Section]:
+    if not (trained := [part for part in assessments if part.curves]):
+        return
     text = "The mean over splits and members. "
-    tables = {}
-    if len(curves):
+    if tables := _validation_curves(trained):
         text += "Validation subjects are drawn from each split's training subjects."
-        tables["validation_curves"] = curves[["protocol", "task", "step", "train_loss", "val_loss"]]
     else:
         text += "Set val=0.2 for validation curves."
     yield Section("Training", text, {"training": draw.curves_figure(trained)}, tables)
@@ -181,6 +187,15 @@ def _repeating(provenance: dict[str, Any]) -> Section:
     )
 
 
+def write_run_tables(
+    folder: Path, assessments: Sequence[Assessment], studies: Sequence[Section], provenance: dict[str, Any]
+) -> None:
+    """Only the tables that are saved beside the page."""
+    first = assessments[0]
+    training = Section("Training", tables=_validation_curves(assessments))
+    save_tables(folder, [*studies, training, _left_out(first, provenance)], first.cohort.data.simulated)
+
+
 def write_run_page(
     folder: Path, assessments: Sequence[Assessment], studies: Sequence[Section], provenance: dict[str, Any]
 ) -> None:
@@ -197,4 +212,4 @@ def write_run_page(
     data = assessments[0].cohort.data
     title = f"{' and '.join(dict.fromkeys(part.output.title for part in assessments))} from EEG: {data.name}"
     facts = list(_facts(assessments, provenance))
-    write_page(folder / "report.html", title, facts, sections, simulated=data.simulated)
+    write_page(folder / REPORT_FILE, title, facts, sections, simulated=data.simulated)

@@ -71,6 +71,7 @@ def write_sweep_page(
     kinds: dict[str, str],
     bis: bool,
     warnings: list[str],
+    has_reports: bool,
 ) -> None:
     failed = summary[summary.status == "failed"]
     simulated = bool(summary.simulated.any())
@@ -80,9 +81,11 @@ def write_sweep_page(
         f"Varied: {', '.join(names) or 'nothing'}.",
         *(f"Warning: {warning}" for warning in warnings),
     ]
-    text = (
-        "Brackets and bars are 95% intervals from resampling patients. Each job's folder has its own report."
-    )
+    text = "Brackets and bars are 95% intervals from resampling patients."
+    if has_reports:
+        text += " Each job's folder has its own report."
+    else:
+        text += " Each job's folder has its tables. Those with report=false have no report."
     if not summary.protocol.dropna().astype(str).str.endswith("_validation").all():
         text += (
             " The best of several test scores flatters its settings. To choose settings, use validate=true."

@@ -15,7 +15,7 @@ from doa_torch.errors import InputError, notify
 from doa_torch.io.file_list import PREFIX, matching
 from doa_torch.io.output_folder import OutputFolder, locked_folder
 from doa_torch.models.model_file import MODEL_FILE
-from doa_torch.report.files import figure_files
+from doa_torch.report.files import FIGURES, REPORT_FILE, figure_files
 from doa_torch.runs.provenance import (
     PROVENANCE_FILE,
     REFUSAL_FILE,
@@ -29,7 +29,7 @@ from doa_torch.storage import FORMAT_VERSIONS, write_text
 
 CHECKPOINTS = "checkpoints"
 FOLD_MODELS = "folds"
-OF_EVERY_RUN = (PROVENANCE_FILE, "metrics.csv", "predictions.csv", "report.html")
+OF_EVERY_RUN = (PROVENANCE_FILE, "metrics.csv", "predictions.csv", REPORT_FILE)
 _REPLACEMENT_FILE = f"{PREFIX}replacement.json"
 _FIGURES = ("patients", "confusion", "roc", "agreement", "bland_altman", "reliability", "course_[123]")
 _ELSEWHERE = "choose another hydra.run.dir"
@@ -43,6 +43,15 @@ def files_of_run(trains: bool, keeps_models: bool = False) -> list[str]:
     if keeps_models:
         files.append(f"{FOLD_MODELS}/*-*-[0-9]*.safetensors")
     return files
+
+
+def switched_off(name: str, config: dict[str, Any]) -> str | None:
+    """The setting that leaves this file out, if one does. Earlier runs, and those of a script, have neither key."""
+    if name == MODEL_FILE and not config.get("refit", True):
+        return "refit=false"
+    if (name == REPORT_FILE or name.startswith(f"{FIGURES}/")) and not config.get("report", True):
+        return "report=false"
+    return None
 
 
 def _checkpoints_of(record: dict[str, Any]) -> str:
@@ -69,9 +78,18 @@ class RunFolder:
         has_checkpoints = any(name.startswith(f"{CHECKPOINTS}/") for name in self.output.owned())
         return self.old["status"] != "failed" or has_checkpoints
 
-    def _is_whole(self) -> bool:
+    def _lacking(self) -> list[str]:
         needed = [name for name in (*OF_EVERY_RUN, MODEL_FILE) if name in self.files]
-        return all((self.output.path / name).exists() for name in needed)
+        return [name for name in needed if not (self.output.path / name).exists()]
+
+    def _require_nothing_lost(self, config: dict[str, Any]) -> None:
+        """A run that is repeated for a file that it lacks must not cost the user another."""
+        for name in self.output.owned():
+            if name in (REPORT_FILE, MODEL_FILE) and (setting := switched_off(name, config)):
+                raise InputError(
+                    f"{self.output.path} holds this run with its {name}, which repeating it with {setting} would "
+                    "remove. Leave that out, or set overwrite=true."
+                )
 
     def _earlier_attempt(self, provenance: dict[str, Any]) -> tuple[dict[str, Any] | None, str]:
         """The record of this very run if the folder has one, and the file that this run's record goes into."""
@@ -100,15 +118,22 @@ class RunFolder:
         """Mark the folder as running this run, and return its record. That of a run that has finished says so."""
         self.output.remove(REFUSAL_FILE)
         attempt, self.record_file = self._earlier_attempt(provenance)
-        if attempt and attempt["status"] == "finished" and self._is_whole():
+        is_finished = bool(attempt and attempt["status"] == "finished")
+        lacking = self._lacking()
+        if attempt and is_finished and not lacking:
             notify(
                 f"{self.output.path} holds this very run, finished, so it is not repeated. overwrite=true repeats it."
             )
             return attempt
+        if attempt and self.record_file == PROVENANCE_FILE and not self.overwrite:
+            self._require_nothing_lost(provenance["config"])
         self.output.require_free(self.files)
         record = provenance | {"id": (attempt or {}).get("id", uuid.uuid4().hex[:12])}
-        if attempt:
+        if is_finished:
+            notify(f"{self.output.path} holds this run without {' and '.join(lacking)}, so it is repeated.")
+        elif attempt:
             notify(f"Resuming the run in {self.output.path}.")
+        if attempt:
             record["keeps_defaults"] = attempt.get("keeps_defaults", False)
         self.output.lend([_checkpoints_of(record)])
         self._note(record)

@@ -25,7 +25,8 @@ from doa_torch.models.model import Model
 from doa_torch.pipeline.specs import Blueprint, Trusted, build, is_ours, name_of
 from doa_torch.protocols import External, Protocol
 from doa_torch.report.section import Section
-from doa_torch.runs.folder import files_of_run
+from doa_torch.runs.folder import files_of_run, switched_off
+from doa_torch.runs.listings import Listings
 from doa_torch.runs.provenance import Invocation
 from doa_torch.runs.results import Results
 from doa_torch.runs.same_run import OPERATING_KEYS
@@ -129,6 +130,7 @@ class Job:
         pretrained: The models to start from, by target.
         code: A digest of each class or function of the user's own.
         trainer: Lightning's arguments. The run adds its folder, its logger and the callbacks.
+        listings: The data sets that earlier jobs of its sweep have listed.
         data: Each target's data module, for a study.
     """
 
@@ -151,6 +153,7 @@ class Job:
     code: dict[str, str]
     warnings: list[str]
     trainer: dict[str, Any]
+    listings: Listings
     data: dict[str, EEGDataModule] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -181,7 +184,7 @@ class Job:
         for key in ("memory_mb", "checkpoint_every_s", "augment_hours"):
             if config[key] != 0:
                 require_positive(key, config[key])
-        for key in ("validate", "overwrite", "keep_fold_models", "multitask"):
+        for key in ("validate", "overwrite", "keep_fold_models", "multitask", "report", "refit"):
             require_choice(key, config[key], (True, False))
         require_choice("cache.enabled", config["cache"]["enabled"], (True, False))
         # A bad value is found before any work.
@@ -199,7 +202,8 @@ class Job:
     def files(self) -> list[str]:
         """The names and patterns of what the run may write. A study of the user's own tells them only at its end."""
         of_study = getattr(getattr(self.study, "func", None), "files", [])
-        return [*files_of_run(bool(self.trained_protocols), self.config["keep_fold_models"]), *of_study]
+        files = [*files_of_run(bool(self.trained_protocols), self.config["keep_fold_models"]), *of_study]
+        return [name for name in files if not switched_off(name, self.config)]
 
     def with_model(self, **changes: Any) -> Self:
         """The same job, with other values under `model`."""

@@ -16,9 +16,10 @@ from doa_torch.evaluation.predictions import prediction_tables
 from doa_torch.io.output_folder import locked_folder
 from doa_torch.models.model import Model
 from doa_torch.models.model_file import MODEL_FILE, require_rebuildable, save_models
-from doa_torch.report.run_page import write_run_page
+from doa_torch.report.files import REPORT_FILE
+from doa_torch.report.run_page import write_run_page, write_run_tables
 from doa_torch.report.section import Section
-from doa_torch.runs.folder import FOLD_MODELS, OF_EVERY_RUN, saving_run
+from doa_torch.runs.folder import FOLD_MODELS, OF_EVERY_RUN, saving_run, switched_off
 from doa_torch.runs.provenance import described_inputs, new_provenance, write_provenance
 from doa_torch.storage import write_csv
 
@@ -166,7 +167,10 @@ class Results:
         }
         self._write_models(folder)
         write_csv(folder / "predictions.csv", prediction_tables(self.assessments))
-        write_run_page(folder, self.assessments, studies, provenance)
+        if switched_off(REPORT_FILE, provenance["config"]):
+            write_run_tables(folder, self.assessments, studies, provenance)
+        else:
+            write_run_page(folder, self.assessments, studies, provenance)
         curves = [
             part.calibration.assign(protocol=part.protocol, task=part.task, simulated=cohort.data.simulated)
             for part in self.assessments

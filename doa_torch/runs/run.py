@@ -28,6 +28,7 @@ from doa_torch.runs.folder import CHECKPOINTS, RunFolder, run_folder, saving_run
 from doa_torch.runs.frozen import evaluate
 from doa_torch.runs.heartbeat import watching_peers
 from doa_torch.runs.job import Job
+from doa_torch.runs.listings import Listings
 from doa_torch.runs.processes import checked, launch_cluster, plain_group_errors
 from doa_torch.runs.provenance import described_inputs, new_provenance
 from doa_torch.runs.results import Results
@@ -79,7 +80,7 @@ def _results(job: Job, modules: list[EEGDataModule]) -> Results:
                 job.trained_protocols,
                 job.trainer_arguments(),
                 metrics=job.metrics,
-                refit=True,
+                refit=config["refit"],
                 keep_models=config["keep_fold_models"] or serves_study,
                 validate=config["validate"],
             )
@@ -96,12 +97,15 @@ def _study(job: Job, results: Results) -> list[Section]:
     return job.study(results, job)
 
 
-def _show_spans(cohort: Cohort) -> None:
+def _show_spans(cohort: Cohort, listings: Listings) -> None:
     """So that a wrong time or rate is seen before any long work."""
     if cohort.data.simulated:
         return
-    for case, survey in zip(cohort.cases, cohort.surveys):
-        line = f"{case.name}: {described_spans(survey.labels, survey.duration_s)}"
+    lines = [
+        f"{case.name}: {described_spans(survey.labels, survey.duration_s)}"
+        for case, survey in zip(cohort.cases, cohort.surveys)
+    ]
+    for line in listings.not_yet_shown(lines):
         console.print("".join(filter(str.isprintable, line)))
 
 
@@ -203,11 +207,14 @@ def run(job: Job) -> dict[str, Any] | None:
 
         cache = cluster.lead(open_folder)
         started = time.perf_counter()
-        modules = job.data_modules(job.dataset(), cache)
-        modules[0].preparation.store.cluster = cluster
+        listed = job.listings.listed(config["data"], job.dataset)
+        modules = job.data_modules(listed.dataset, cache)
+        store = modules[0].preparation.store
+        store.cluster = cluster
+        store.checksums = listed.checksums
         cohort = modules[0].preparation.cohort
         if not cluster.rank:
-            _show_spans(cohort)
+            _show_spans(cohort, job.listings)
         provenance = new_provenance(config, job.invocation, "running") | {
             "inputs": described_inputs(cohort),
             "code": job.code,

@@ -13,7 +13,7 @@ from doa_torch.storage import flattened
 # These decide how a run is carried out, and not what it finds.
 OPERATING_KEYS = (
     *("cache", "logger", "memory_mb", "workers", "overwrite", "trust"),
-    *("checkpoint_every_s", "collective_timeout_min"),
+    *("checkpoint_every_s", "collective_timeout_min", "report", "refit"),
 )
 _MAX_NAMED = 5
 # The data is compared by its content, so it may move.

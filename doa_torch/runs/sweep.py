@@ -12,8 +12,9 @@ import pandas as pd
 from doa_torch.errors import InputError, notify
 from doa_torch.io.file_list import PREFIX
 from doa_torch.io.output_folder import OutputFolder, locked_folder
-from doa_torch.report.files import figure_files
+from doa_torch.report.files import REPORT_FILE, figure_files
 from doa_torch.report.sweep_page import write_sweep_page
+from doa_torch.runs.folder import switched_off
 from doa_torch.runs.provenance import PROVENANCE_FILE, REFUSAL_FILE, chosen_by, read_provenance, rests_on_bis
 from doa_torch.runs.slurm import srun_tasks
 from doa_torch.storage import write_csv
@@ -149,10 +150,17 @@ def summarise_sweep(
     for warning in warnings:
         notify(warning)
     records = list(jobs.values())
+    has_reports = not any(switched_off(REPORT_FILE, record["config"]) for record in records)
     with output.saving() as staged:
         write_csv(staged / "summary.csv", summary)
         write_sweep_page(
-            staged, summary, list(settings), kinds_of(records), any(map(rests_on_bis, records)), warnings
+            staged,
+            summary,
+            list(settings),
+            kinds_of(records),
+            any(map(rests_on_bis, records)),
+            warnings,
+            has_reports,
         )
     return summary, list(settings), records
 
