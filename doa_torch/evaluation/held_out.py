@@ -12,6 +12,7 @@ from torch import Tensor
 
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.fold import Fold
+from doa_torch.datamodules.heap import trim_heap
 from doa_torch.datamodules.table import Table
 from doa_torch.errors import notify
 from doa_torch.evaluation.alarms import alarms_against
@@ -23,7 +24,7 @@ from doa_torch.targets.outputs import Consciousness
 from doa_torch.targets.rows import grouped
 
 _VALUES_AT_ONCE = 2**21  # of inputs, in one forward pass
-_SHOWN = ("p_conscious", "quality", "alarm", "technical_alarm")
+_CODES = ("quality", "alarm", "technical_alarm")
 PROBABILITY = "probability_{}"  # of the class with this place
 
 Columns = dict[str, np.ndarray]
@@ -93,8 +94,10 @@ def _along_recordings(
         tested = fold.test[places]
         if len(tested) == n_labels[case]:
             alarms.append({"case": case, **alarms_against(shown, fold.windows.cohort.surveys[case].labels)})
-        columns = {"prediction": shown[model.output.column]} | {name: shown[name] for name in _SHOWN}
-        yield {name: values[rows.window[tested]] for name, values in columns.items()} | {"row": tested}
+        columns = {"prediction": shown[model.output.column], "p_conscious": shown["p_conscious"]}
+        columns |= {name: shown[name].astype(np.int8) for name in _CODES}
+        columns = {name: values[rows.window[tested]] for name, values in columns.items()}
+        yield columns | {"row": tested.astype(np.int32)}
 
 
 def testable_parts(fold: Fold) -> Iterator[tuple[str, Fold]]:
@@ -106,11 +109,16 @@ def testable_parts(fold: Fold) -> Iterator[tuple[str, Fold]]:
             notify(f"A fold has no training label for {name}, so its predictions of that are not scored.")
 
 
-def _as_table(parts: Iterable[Columns]) -> pd.DataFrame:
-    predictions = pd.DataFrame(_joined(sorted(parts, key=lambda part: (part["split"][0], part["row"][0]))))
-    if "quality" in predictions:
-        predictions["quality"] = pd.Categorical.from_codes(predictions.quality, QUALITY_WORDS)
-    return predictions
+def _as_table(parts: list[Columns]) -> pd.DataFrame:
+    """The parts are emptied a column at a time, so that the predictions are never held twice."""
+    parts.sort(key=lambda part: (part["split"][0], part["row"][0]))
+    columns: dict[str, Any] = {}
+    for name in list(parts[0]):
+        columns[name] = np.concatenate([part.pop(name) for part in parts])
+        trim_heap()
+    if "quality" in columns:
+        columns["quality"] = pd.Categorical.from_codes(columns["quality"], QUALITY_WORDS)
+    return pd.DataFrame(columns, copy=False)
 
 
 def predict_held_out(folds: Iterable[tuple[Fold, Callable[[], Model]]], cluster: Cluster) -> HeldOut:
@@ -137,7 +145,6 @@ def gathered(
     all_parts, all_alarms = map(chain.from_iterable, zip(*cluster.gather((parts, alarms))))
     by_target: dict[str, list[Columns]] = {}
     for name, number, columns in all_parts:
-        by_target.setdefault(name, []).append(
-            {"split": np.full(len(columns["row"]), number, np.int32)} | columns
-        )
+        columns["split"] = np.broadcast_to(np.int32(number), len(columns["row"]))
+        by_target.setdefault(name, []).append(columns)
     return {name: _as_table(found) for name, found in by_target.items()}, pd.DataFrame(list(all_alarms))
