@@ -1,25 +1,30 @@
 """A first look at every recording, so that a bad file is found before any long work."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from doa_torch.datamodules.cache import Cache, Entry
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datasets.dataset import Case, DataSet
 from doa_torch.errors import InputError, WriteError, notices_to, notify, require_choice
+from doa_torch.io.cells import Cells
 from doa_torch.io.labels import Interval, Labels
 from doa_torch.io.naming import naming
 from doa_torch.io.recording import Annotation, Recording, Track
 from doa_torch.pipeline.montage import membership
 from doa_torch.pipeline.quality import bad_electrodes, sample_seconds
 from doa_torch.storage import digest, sha256_of
+
+_OF_CELLS = ("onset_s", "duration_s", "codes")
 
 
 @dataclass(frozen=True)
@@ -168,33 +173,48 @@ def _look(case: Case, columns: list[str], cache: Cache, key: str, checksums: dic
     values = {name: getattr(recording, name) for name in ("sfreq", "duration_s", "ch_names", "sites")}
     values["bads"] = bads
     values["digests"] = digests
-    values["labels"] = {
-        name: getattr(labels, name)
-        for name in ("markers", "intervals", "events", "columns", "unused_columns")
-    }
     values["notices"] = [notice.removeprefix(f"{recording.name}: ") for notice in notices]
-    bis = {}
+    tracks, values["labels"] = _stored(labels)
+    return tracks, values
+
+
+def _stored(labels: Labels) -> Entry:
+    """What has a value for every second goes into tensors."""
+    columns = {name: Cells.of(cells) for name, cells in labels.columns.items()}
+    values = {name: getattr(labels, name) for name in ("markers", "intervals", "events", "unused_columns")}
+    values["words"] = {name: cells.words for name, cells in columns.items()}
+    arrays = {f"{part}/{name}": getattr(cells, part) for name, cells in columns.items() for part in _OF_CELLS}
     if labels.bis:
-        bis = {name: torch.from_numpy(array) for name, array in labels.bis._asdict().items()}
-    return bis, values
+        arrays |= labels.bis._asdict()
+    return {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}, values
+
+
+def _restored(tensors: dict[str, Tensor], values: dict[str, Any]) -> Labels:
+    arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
+    columns: dict[str, Sequence[Annotation]] = {}
+    for name, words in values["words"].items():
+        onset_s, duration_s, codes = (arrays[f"{part}/{name}"] for part in _OF_CELLS)
+        columns[name] = Cells(onset_s, duration_s, codes, words)
+    return Labels(
+        values["markers"],
+        [Interval(*interval) for interval in values["intervals"]],
+        [Annotation(*event) for event in values["events"]],
+        Track(arrays["time_s"], arrays["values"]) if "time_s" in arrays else None,
+        columns,
+        values["unused_columns"],
+    )
 
 
 def _survey(case: Case, columns: list[str], cache: Cache, known: dict[Path, str] | None) -> Survey:
     with naming(case.name):
         checksums = _checksums(case.files(), known)
     key = digest([list(checksums.values()), case.settings])
-    bis, values = cache.get(["survey", key, columns], lambda: _look(case, columns, cache, key, checksums))
+    tracks, values = cache.get(
+        ["metadata", key, columns], lambda: _look(case, columns, cache, key, checksums)
+    )
     for notice in values.pop("notices"):
         notify(f"{case.name}: {notice}")
-    stored = values.pop("labels")
-    labels = Labels(
-        stored["markers"],
-        [Interval(*interval) for interval in stored["intervals"]],
-        [Annotation(*event) for event in stored["events"]],
-        Track(bis["time_s"].numpy(), bis["values"].numpy()) if bis else None,
-        {name: [Annotation(*cell) for cell in cells] for name, cells in stored["columns"].items()},
-        stored["unused_columns"],
-    )
+    labels = _restored(tracks, values.pop("labels"))
     return Survey(checksums, key, labels=labels, **values)
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -97,15 +97,15 @@ class Preparation:
     def _course(self, name: str) -> Course:
         cohort = self.cohort
         cells = without_codes(name, [cell_of(name, case.columns) for case in cohort.cases])
-        changes = [changes_in(name, cell, labels) for cell, labels in zip(cells, cohort.labels)]
-        if not any(changes):
+        changes_of_case = partial(changes_in, name)
+        if not any(map(changes_of_case, cells, cohort.labels)):
             others = [heading for case in cohort.cases for heading in case.columns]
             others += [heading for labels in cohort.labels for heading in labels.unused_columns]
             raise InputError(
                 f"No manifest or label file has values in a column {name!r} for that covariate. "
                 f"There are: {some_of(dict.fromkeys(others)) or 'none'}."
             )
-        return Course.of(name, changes, self.covariates[name])
+        return Course.of(name, map(changes_of_case, cells, cohort.labels), self.covariates[name])
 
     @cached_property
     def fold(self) -> Fold:

@@ -1,6 +1,5 @@
 """One operation of VitalDB: its EEG and BIS, and those of its other tracks that are asked for."""
 
-import sys
 from collections.abc import Collection
 from pathlib import Path
 
@@ -52,7 +51,7 @@ def _cells(track: Track) -> list[Annotation]:
     is_kept[:-1] |= changes | (np.diff(time_s) > _REPEAT_S)
     is_kept[-1:] = True
     rows = zip(time_s[is_kept].round(3).tolist(), values[is_kept].tolist())
-    return [Annotation(onset_s, 0.0, sys.intern(f"{value:.6g}")) for onset_s, value in rows]
+    return [Annotation(onset_s, 0.0, f"{value:.6g}") for onset_s, value in rows]
 
 
 def _merged(parts: list[Track]) -> Track:

@@ -107,9 +107,9 @@ class _Filing:
                 self._add_monitored(entry, kind)
         for name in self.columns:
             if name in row.cells and not is_early:
-                self.labels.columns.setdefault(name, []).append(
-                    Annotation(onset_s, length_s, row.cells[name])
-                )
+                cells = self.labels.columns.setdefault(name, [])
+                assert isinstance(cells, list)  # they become arrays only once all files are read
+                cells.append(Annotation(onset_s, length_s, row.cells[name]))
         if text:
             self._add_class(entry, Annotation(onset_s, length_s, text))
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from doa_torch.errors import InputError, notify
 from doa_torch.io.artefacts import as_bad, is_artefact
+from doa_torch.io.cells import Cells
 from doa_torch.io.recording import Annotation, Recording, Track
 
 DEPTH_NAMES = ("too deep", "adequate", "asleep", "very light", "awake")
@@ -51,7 +52,9 @@ class Labels:
     intervals: list[Interval] = field(default_factory=list)
     events: list[Annotation] = field(default_factory=list)  # marked artefacts too
     bis: Track | None = None
-    columns: dict[str, list[Annotation]] = field(default_factory=dict)  # the cells of the user's own targets
+    columns: dict[str, Sequence[Annotation]] = field(
+        default_factory=dict
+    )  # the cells of the user's own targets
     unused_columns: list[str] = field(default_factory=list)
     row_counts: Counter[str] = field(default_factory=Counter)  # the label files' rows, by their fate
 
@@ -164,8 +167,9 @@ def label_spans(labels: Labels) -> dict[str, tuple[float, float]]:
     times["classes"] = [
         time_s for interval in labels.intervals for time_s in (interval.start_s, interval.end_s)
     ]
-    for name, cells in labels.columns.items():
-        times[name] = [time_s for onset, length, _ in cells for time_s in (onset, onset + length)]
+    for name, column in labels.columns.items():
+        if cells := Cells.of(column):
+            times[name] = [cells.onset_s.min(), (cells.onset_s + cells.duration_s).max()]
     times["markers"] = list(labels.markers.values())
     return {kind: (min(times_s), max(times_s)) for kind, times_s in times.items() if times_s}
 

@@ -1,6 +1,6 @@
 """What a model is told beside the EEG: numbers and categories, constant or changing, and possibly missing."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
@@ -79,13 +79,22 @@ class Course(NamedTuple):
     cells: np.ndarray
 
     @classmethod
-    def of(cls, name: str, recordings: Sequence[Changes], is_category: bool) -> Self:
-        """Each recording begins with a missing value."""
-        changes = [(case, *change) for case, given in enumerate(recordings) for change in [(0, None), *given]]
-        cases, times, values = zip(*changes)
-        ticks = _ticks(cases, times)
-        order = np.argsort(ticks, kind="stable")
-        return cls(ticks[order], as_cells(name, np.array(values, object), is_category)[order])
+    def of(cls, name: str, recordings: Iterable[Changes], is_category: bool) -> Self:
+        """Each recording begins with a missing value. It becomes arrays before the next is taken."""
+        ticks = []
+        codes = []
+        distinct: dict[Any, int] = {}
+        for case, changes in enumerate(recordings):
+            times, values = zip((0, None), *changes)
+            own_ticks = _ticks(case, times)
+            order = np.argsort(own_ticks, kind="stable")
+            ticks.append(own_ticks[order])
+            places, own = pd.factorize(np.array(values, object))
+            # The last stands for a missing value.
+            own_codes = [distinct.setdefault(value, len(distinct)) for value in [*own, None]]
+            codes.append(np.array(own_codes, np.int32)[places[order]])
+        cells = as_cells(name, np.array(list(distinct), object), is_category)
+        return cls(np.concatenate(ticks), cells[np.concatenate(codes)])
 
     def at(self, case: Any, time_s: Any) -> np.ndarray:
         """The latest cell at each time, and never a later one."""

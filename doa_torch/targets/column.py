@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from doa_torch.errors import InputError, notify, require_choice, require_positive
+from doa_torch.io.cells import Cells
 from doa_torch.io.formats.text import parse_numbers
 from doa_torch.io.labels import Labels
 from doa_torch.targets.base import Target, covering
@@ -55,8 +56,11 @@ class Column(Target):
     def source(self, labels: Labels) -> str:
         return "the label files"
 
+    def _cells(self, labels: Labels) -> Cells:
+        return Cells.of(labels.columns.get(self.name, ()))
+
     def resolved(self, labels: Sequence[Labels]) -> Self:
-        cells = sorted({cell.text for of_case in labels for cell in of_case.columns.get(self.name, ())})
+        cells = sorted({word for of_case in labels for word in self._cells(of_case).words})
         if not cells:
             others = dict.fromkeys(heading for of_case in labels for heading in of_case.unused_columns)
             raise InputError(
@@ -130,13 +134,17 @@ class Column(Target):
         return Classes(self.name, classes)
 
     def values(self, labels: Labels, start_s: np.ndarray, end_s: np.ndarray) -> np.ndarray:
-        cells = sorted(labels.columns.get(self.name, ()))
-        lasting = [cell for cell in cells if cell.duration_s > 0]
-        spans = [(cell.onset_s, cell.onset_s + cell.duration_s) for cell in lasting]
-        values = covering(spans, [self.codes[cell.text] for cell in lasting], start_s, end_s, 0.75)
-        if not (points := [(cell.onset_s, self.codes[cell.text]) for cell in cells if not cell.duration_s]):
+        cells = self._cells(labels).in_order()
+        codes = np.array([self.codes[word] for word in cells.words], float)[cells.codes]
+        is_lasting = cells.duration_s > 0
+        onset_s = cells.onset_s[is_lasting]
+        spans = list(zip(onset_s, onset_s + cells.duration_s[is_lasting]))
+        values = covering(spans, codes[is_lasting].tolist(), start_s, end_s, 0.75)
+        is_point = cells.duration_s == 0
+        if not is_point.any():
             return values
-        time_s, codes = np.array(points).T
+        time_s = cells.onset_s[is_point]
+        codes = codes[is_point]
         middle_s = (start_s + end_s) / 2
         nearest = np.searchsorted((time_s[1:] + time_s[:-1]) / 2, middle_s)
         near = np.abs(time_s[nearest] - middle_s) <= self.reach_s + (end_s - start_s) / 2 + 1e-6
