@@ -9,7 +9,9 @@ import pandas as pd
 
 from doa_torch.cohort.case import MeasuredCase
 from doa_torch.cohort.threads import side_by_side
+from doa_torch.evaluation.ranking import ranking_scores
 from doa_torch.evaluation.resampling import resampled_weights
+from doa_torch.targets.rows import grouped
 
 PK_COLUMNS = ["label", "measure", "direction", "pk", "ci_low", "ci_high", "n_subjects", "n_windows"]
 DIFFERENCE_COLUMNS = ["label", "measure", "minus", "difference", "ci_low", "ci_high"]
@@ -29,13 +31,11 @@ class _Score(NamedTuple):
 
 
 def _score(values: np.ndarray, states: np.ndarray, patients: np.ndarray, weights: np.ndarray) -> _Score:
-    # Both load torchmetrics, which is slow, and a study without labels needs neither.
-    from doa_torch.evaluation.ranking import resampled_pk
-    from doa_torch.metrics import prediction_probability
-
-    pk = float(prediction_probability(values, states))
+    own_rows = [places for _, places in grouped(patients)]
+    weights = np.vstack([np.ones(weights.shape[1]), weights])
     with np.errstate(invalid="ignore"):  # a resample may hold one state only
-        binned = resampled_pk(patients, values, states, np.vstack([np.ones(weights.shape[1]), weights]))
+        overall, binned, _ = ranking_scores(own_rows, lambda own: (values[own], states[own]), weights)
+    pk = float(overall[0])
     # Resampling works on bins, whose ties pull Pk towards a half. The plain sample shows by how much.
     resampled = (binned[1:] + pk - binned[0]).clip(0, 1)
     if pk < 0.5:

@@ -1,6 +1,7 @@
 """Labelled windows as one value: a cohort, its table, and the rows that a target labels."""
 
 from collections import Counter
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -18,6 +19,7 @@ from doa_torch.pipeline.covariates import Course
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.pipeline.quality import Quality
 from doa_torch.pipeline.recipe import Recipe
+from doa_torch.protocols import CrossGroup, Protocol
 from doa_torch.targets.base import Target
 from doa_torch.targets.copies import Copies
 from doa_torch.targets.heads import MAIN
@@ -101,7 +103,9 @@ class LabelledWindows:
     @cached_property
     def positions(self) -> np.ndarray:
         """Each row's place in the table."""
-        return self.table.layout.offsets[self.rows.case] + self.rows.window
+        positions = self.table.layout.offsets[self.rows.case]
+        positions += self.rows.window
+        return positions
 
     @cached_property
     def taught(self) -> Rows:
@@ -129,8 +133,9 @@ class LabelledWindows:
 
     def origin(self, places: np.ndarray) -> Origin:
         """Of a model that has seen these rows."""
-        digests = self.cohort.digests(np.unique(self.rows.case[places])).values()
-        n_subjects = len(np.unique(self.rows.subject[places]))
+        cases = np.sort(pd.unique(self.rows.case[places]))
+        digests = self.cohort.digests(cases).values()
+        n_subjects = len(np.unique(self.cohort.subject_of_case[cases]))
         data = self.cohort.data
         origin = Origin(data.simulated, n_subjects, data.credit, sorted(set().union(*digests)))
         if self.pretrained:
@@ -140,10 +145,12 @@ class LabelledWindows:
     def subjects_of(self, places: np.ndarray) -> list[str]:
         return [self.cohort.subjects[subject] for subject in np.unique(self.rows.subject[places])]
 
-    def as_frame(self) -> pd.DataFrame:
-        """The rows as `Protocol.split` gets them."""
+    def as_frame(self, protocol: Protocol | None = None) -> pd.DataFrame:
+        """The rows as `Protocol.split` gets them, without any columns of a manifest that `protocol` cannot need."""
         cases = self.cohort.cases
-        headings = dict.fromkeys(heading for case in cases for heading in case.columns)
+        headings = _headings_for(
+            protocol, dict.fromkeys(heading for case in cases for heading in case.columns)
+        )
         of_each_case = {heading: [case.columns.get(heading, "") for case in cases] for heading in headings}
         of_each_case.setdefault("dataset", [case.dataset for case in cases])
         of_each_case["subject"] = [case.subject for case in cases]
@@ -155,9 +162,21 @@ class LabelledWindows:
         strata = np.zeros(len(self.rows), int)
         if isinstance(self.output, Classes):
             strata = np.unique(self.rows.target, return_inverse=True)[1]
-        times = {"time_s": self.rows.time_s, "start_s": self.rows.time_s - self.recipe.reach_s}
+        times = {"time_s": self.rows.time_s.copy(), "start_s": self.rows.time_s - self.recipe.reach_s}
         labels = self.rows.target[:, 0] if self.of_targets else self.rows.target
-        return pd.DataFrame(columns | {"label": labels, "stratum": strata} | times)
+        return pd.DataFrame(columns | {"label": labels.copy(), "stratum": strata} | times, copy=False)
+
+
+def _headings_for(protocol: Protocol | None, headings: Collection[str]) -> Collection[str]:
+    """VitalDB has 74, which would take more memory than all else. Of our protocols only one reads any."""
+    if type(protocol).__module__ != Protocol.__module__:
+        return headings
+    if not isinstance(protocol, CrossGroup):
+        return []
+    named = [heading for heading in headings if heading.casefold() == str(protocol.by).casefold()]
+    if named or protocol.by == "dataset":
+        return named
+    return headings  # for its error to list
 
 
 def _side_by_side(parts: list[LabelledWindows]) -> Rows:
@@ -202,7 +221,7 @@ def _labelled_rows(cohort: Cohort, table: CachedTable, target: Target) -> tuple[
     """The target's rows, and the subjects that it leaves out, each with the reason."""
     recipe = table.pipeline.recipe
     is_continuous = target.output().continuous
-    parts = []
+    by_case: dict[int, Rows] = {}
     left_out = {}
     for subject, cases in grouped(cohort.subject_of_case):
         of_cases = []
@@ -220,6 +239,5 @@ def _labelled_rows(cohort: Cohort, table: CachedTable, target: Target) -> tuple[
         if reason:
             left_out[cohort.subjects[subject]] = reason
             rows = rows[np.arange(0)]
-        parts.append(rows)
-    rows = Rows.joined(parts)
-    return rows[np.argsort(rows.case, kind="stable")], left_out
+        by_case |= {case: rows[rows.case == case] for case in cases}
+    return Rows.joined([by_case[case] for case in sorted(by_case)]), left_out

@@ -1,8 +1,7 @@
 """One target under one protocol: its predictions, and their scores."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import InitVar, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -41,7 +40,7 @@ class Assessment:
         alarms: Their counts, for each recording that was tested whole.
         seed: For resampling patients.
         metrics: The user's own.
-        measures: The single measures of each of `rows`.
+        measures: The single measures of each of `rows`. They are scored, and not kept.
         groups: The group of each of `rows`, if the protocol has groups.
         windows: What the model saw, unless other software made the predictions.
         pipeline: That of one of the models, to draw its features.
@@ -59,18 +58,20 @@ class Assessment:
     alarms: pd.DataFrame
     seed: int
     metrics: Mapping[str, Metric] = field(default_factory=dict)
-    measures: pd.DataFrame = field(default_factory=pd.DataFrame)
+    measures: InitVar[Mapping[str, np.ndarray] | None] = None
     groups: pd.Series | None = None
     windows: LabelledWindows | None = None
     pipeline: Pipeline | None = None
     models: list[Model] = field(default_factory=list)
     curves: Curves | None = None
 
-    def __post_init__(self) -> None:
-        table = self._table()
-        self.scores, self.calibration = self._scored(table)
+    def __post_init__(self, measures: Mapping[str, np.ndarray] | None) -> None:
+        measures = measures or {}
+        self.scores, self.calibration = self._scored(self.predictions, measures)
         if self.groups is not None:
-            self.scores = pd.concat([self.scores.assign(group=""), *self._group_scores(table, self.groups)])
+            self.scores = pd.concat(
+                [self.scores.assign(group=""), *self._group_scores(self.groups, measures)]
+            )
 
     @property
     def task(self) -> str:
@@ -82,10 +83,10 @@ class Assessment:
         assert self.windows is not None
         return self.windows
 
-    @cached_property
+    @property
     def tested(self) -> Rows:
         """The row of each prediction."""
-        return self.rows[self.predictions.row.to_numpy()]
+        return self.rows.at(self.predictions.row.to_numpy())
 
     @property
     def headline(self) -> str:
@@ -101,26 +102,23 @@ class Assessment:
         value = float(overall.get(self.headline, np.nan))
         return -value if is_error(self.headline) else value
 
-    def _table(self) -> pd.DataFrame:
-        tested = self.tested
-        # A measure is held to the rows on which the model has given a reading.
-        measures = self.measures.reindex(self.predictions.row).reset_index(drop=True)
-        measures = measures[self.predictions.prediction.notna()]
-        labels = {"subject": tested.subject, "target": tested.target, "conscious": tested.conscious}
-        return self.predictions.assign(**labels).join(measures)
-
-    def _scored(self, table: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    def _scored(
+        self, table: pd.DataFrame, measures: Mapping[str, np.ndarray]
+    ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        rows = self.rows
         alarms = None
         if len(self.alarms):
-            counted = self.alarms[self.alarms.case.isin(self.rows.case[table.row])]
+            counted = self.alarms[self.alarms.case.isin(pd.unique(rows.case[table.row]))]
             alarms = counted.drop(columns="case").groupby(self.cohort.subject_of_case[counted.case]).sum()
-        return scores_of(self.output, table, self.cohort.subjects, self.seed, alarms, self.metrics)
+        labelled = {"subject": rows.subject, "target": rows.target, "conscious": rows.conscious, **measures}
+        return scores_of(self.output, table, self.cohort.subjects, self.seed, alarms, self.metrics, labelled)
 
-    def _group_scores(self, table: pd.DataFrame, groups: pd.Series) -> list[pd.DataFrame]:
+    def _group_scores(self, groups: pd.Series, measures: Mapping[str, np.ndarray]) -> list[pd.DataFrame]:
         """Each stands under a `subject` such as site=north, so that an empty one still means all patients."""
+        of_predictions = groups.astype("category").array[self.predictions.row.to_numpy()]
         parts = []
-        for group, rows in table.groupby(groups.to_numpy()[table.row], sort=False):
-            scores, _ = self._scored(rows)
+        for group in of_predictions.unique():
+            scores, _ = self._scored(self.predictions[of_predictions == group], measures)
             parts.append(scores[scores.subject == ""].assign(subject=f"{groups.name}={group}", group=group))
         return parts
 
@@ -153,8 +151,8 @@ def assessments_of(
             predictions=predictions[name],
             alarms=alarms if scores_alarms(output) else pd.DataFrame(),
             metrics=metrics_of_part(metrics, fitted, name),
-            measures=single_measures(part) if ranking_of(output.kind) else pd.DataFrame(),
-            groups=grouping.groups(part.as_frame()) if grouping else None,
+            measures=single_measures(part) if ranking_of(output.kind) else None,
+            groups=grouping.groups(part.as_frame(grouping)) if grouping else None,
             windows=part,
             pipeline=pipeline,
             **shared,

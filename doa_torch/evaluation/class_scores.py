@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
+from doa_torch.evaluation.patients import Patient
 from doa_torch.evaluation.resampling import Scorer, Scores
 from doa_torch.targets.outputs import Classes
 
@@ -21,15 +21,17 @@ def confusion(target: Any, prediction: Any, codes: Sequence[float]) -> np.ndarra
     return np.bincount(true * len(codes) + predicted, minlength=len(codes) ** 2).reshape(len(codes), -1)
 
 
-def _matrices(output: Classes, patients: list[pd.DataFrame]) -> np.ndarray:
-    return np.stack([confusion(rows.target, rows.prediction, output.codes) for rows in patients])
+def _matrices(output: Classes, patients: list[Patient]) -> np.ndarray:
+    return np.stack(
+        [confusion(patient["target"], patient["prediction"], output.codes) for patient in patients]
+    )
 
 
 def _pooled(weights: Any, matrices: np.ndarray) -> np.ndarray:
     return (weights @ matrices.reshape(len(matrices), -1)).reshape(-1, *matrices.shape[1:])
 
 
-def consciousness_scores(output: Classes, patients: list[pd.DataFrame]) -> Scorer:
+def consciousness_scores(output: Classes, patients: list[Patient]) -> Scorer:
     """As in Nicolaou et al., each patient counts the same."""
     matrices = _matrices(output, patients)
     recalls = matrices.diagonal(axis1=1, axis2=2) / matrices.sum(2)
@@ -49,7 +51,7 @@ def consciousness_scores(output: Classes, patients: list[pd.DataFrame]) -> Score
     return scores
 
 
-def class_scores(output: Classes, patients: list[pd.DataFrame]) -> Scorer:
+def class_scores(output: Classes, patients: list[Patient]) -> Scorer:
     matrices = _matrices(output, patients)
 
     def scores(weights: Any) -> Scores:
@@ -67,7 +69,7 @@ def class_scores(output: Classes, patients: list[pd.DataFrame]) -> Scorer:
     return scores
 
 
-def ordinal_scores(output: Classes, patients: list[pd.DataFrame]) -> Scorer:
+def ordinal_scores(output: Classes, patients: list[Patient]) -> Scorer:
     """Whole numbers are within one if they differ by one, even where the labels skip a level."""
     matrices = _matrices(output, patients)
     unordered = class_scores(output, patients)

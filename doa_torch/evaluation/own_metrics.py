@@ -13,6 +13,7 @@ from torchmetrics import Metric, MetricCollection
 
 from doa_torch.errors import InputError
 from doa_torch.evaluation.held_out import PROBABILITY
+from doa_torch.evaluation.patients import Patient
 from doa_torch.evaluation.resampling import Scorer, Scores
 from doa_torch.targets.outputs import Classes, Output
 
@@ -59,20 +60,24 @@ def computed(name: str, metric: Metric) -> dict[str, float]:
     return {f"{name}_{number}": value for number, value in enumerate(values)}
 
 
-def _pairs(output: Output, rows: pd.DataFrame) -> tuple[Tensor, Tensor]:
-    known = rows.dropna(subset=["prediction", "target"])
-    labels = torch.tensor(known.target.to_numpy(np.float32))
-    predicted = torch.tensor(known.prediction.to_numpy(np.float32))
+def _pairs(output: Output, patient: Patient) -> tuple[Tensor, Tensor]:
+    is_known = ~np.isnan(patient["prediction"]) & ~np.isnan(patient["target"])
+
+    def known(column: str) -> Tensor:
+        return torch.tensor(patient[column][is_known], dtype=torch.float32)
+
+    labels = known("target")
+    predicted = known("prediction")
     if not isinstance(output, Classes):
         return predicted, labels
     columns = [PROBABILITY.format(place) for place in range(output.n_outputs)]
-    if columns[0] in known:
-        return torch.tensor(known[columns].to_numpy(np.float32)), labels
+    if columns[0] in patient:
+        return torch.stack(list(map(known, columns)), 1), labels
     return torch.eye(output.n_outputs)[output.encode(predicted)], labels
 
 
-def own_scores(output: Output, patients: list[pd.DataFrame], metrics: Mapping[str, Metric]) -> Scorer:
-    pairs = [_pairs(output, rows) for rows in patients]
+def own_scores(output: Output, patients: list[Patient], metrics: Mapping[str, Metric]) -> Scorer:
+    pairs = [_pairs(output, patient) for patient in patients]
     copies = {name: deepcopy(metric).cpu() for name, metric in metrics.items()}
     for metric in copies.values():
         metric.reset()

@@ -8,7 +8,7 @@ import pandas as pd
 from doa_torch.evaluation.assessment import Assessment
 from doa_torch.targets.outputs import Classes, Output
 
-_ROWS_AT_ONCE = 200_000
+_ROWS_AT_ONCE = 50_000
 
 
 def _written(values: np.ndarray, output: Output, n_decimals: int) -> np.ndarray:
@@ -37,6 +37,7 @@ def _table(assessment: Assessment, part: pd.DataFrame, with_readout: bool) -> pd
     simulated = {"simulated": cohort.data.simulated}
     if not with_readout:
         return pd.DataFrame(columns | simulated)
+    part = part.astype(dict.fromkeys(part.select_dtypes(np.int8), np.int64))  # in which sums cannot overflow
     readout = {name: part.get(name) for name in ("quality", "alarm")}
     return pd.DataFrame(columns | readout | simulated | {"technical_alarm": part.get("technical_alarm")})
 

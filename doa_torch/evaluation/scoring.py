@@ -1,12 +1,14 @@
 """The one scorer: from a table of predictions to scores for each patient and overall.
 
 The table has the columns `subject`, `target`, `conscious` and `prediction`, and may have `p_conscious` and the single
-measures. Each score is a function of sums over patients, so a resample is a weighted sum and costs nearly nothing.
+measures. Each score is a function of sums over patients, so the rows are read a patient at a time, and a resample is
+a weighted sum that costs nearly nothing.
 """
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,19 +18,25 @@ from torchmetrics import Metric
 
 from doa_torch.evaluation.class_scores import class_scores, consciousness_scores, ordinal_scores
 from doa_torch.evaluation.own_metrics import own_scores
-from doa_torch.evaluation.ranking import pooled_pk, ranking_scores
+from doa_torch.evaluation.patients import Pairs, Patient, known_pairs, patients_of
+from doa_torch.evaluation.ranking import Ranking, pk_of, ranking_scores
 from doa_torch.evaluation.reliability import brier_score, calibration_curve
 from doa_torch.evaluation.resampling import Scorer, Scores, resampled_weights
 from doa_torch.evaluation.single_measures import MEASURES
-from doa_torch.evaluation.value_scores import exact_intervals, index_scores, indicator_scores, value_scores
+from doa_torch.evaluation.value_scores import (
+    exact_intervals,
+    index_scores,
+    indicator_scores,
+    stated_states,
+    value_scores,
+)
 from doa_torch.targets.outputs import Kind, Output
-from doa_torch.targets.rows import grouped
 
 SCORE_COLUMNS = ["subject", "metric", "value", "ci_low", "ci_high"]
 
 
 class _Rules(NamedTuple):
-    scorer: Callable[[Any, list[pd.DataFrame]], Scorer]
+    scorer: Callable[[Any, list[Patient]], Scorer]
     pk: str | None = None  # what its Pk is called, if its labels have an order
     ranked: str = "prediction"  # the column that Pk ranks by
     state: str | None = None  # the label that p_conscious is judged by
@@ -60,21 +68,15 @@ def _undefined_as_nan() -> Iterator[None]:
         yield
 
 
-def _patients(rules: _Rules, table: pd.DataFrame, alarms: pd.DataFrame | None) -> dict[int, pd.DataFrame]:
-    """Each subject's rows. Their `attrs` hold that subject's row of `alarms`."""
-    if rules.state:
-        table = table.assign(state=table[rules.state], p_conscious=table.get("p_conscious", np.nan))
-    patients = {subject: table.iloc[places] for subject, places in grouped(table.subject.to_numpy())}
-    if alarms is not None:
-        for subject, counts in alarms.reindex(list(patients), fill_value=0).iterrows():
-            patients[subject].attrs = counts.to_dict()
-    return patients
+def pooled_pk(table: pd.DataFrame, column: str) -> float:
+    """Over the rows that have both a label and a value in `column`."""
+    return pk_of(*known_pairs(table[column].to_numpy(), table.target.to_numpy()))
 
 
 def pooled_scores(output: Output, table: pd.DataFrame) -> dict[str, float]:
     """The overall scores alone, without intervals."""
     rules = _RULES[output.kind]
-    patients = list(_patients(rules, table, None).values())
+    patients = list(patients_of(table, {}).values())
     with _undefined_as_nan():
         scores = rules.scorer(output, patients)(np.ones((1, len(patients))))
     found = {metric: float(value) for metric, (value,) in scores.items()}
@@ -96,28 +98,43 @@ def _overall_lines(overall: Scores, resampled: Scores) -> Iterator[tuple[Any, ..
             yield "", metric, value, np.nan, np.nan
 
 
+def _ranking(
+    patients: list[Patient], column: str, states_of: Callable[[Patient], np.ndarray], weights: np.ndarray
+) -> Ranking:
+    def pairs_of(patient: Patient) -> Pairs:
+        # A measure is held to the rows on which the model has given a reading.
+        states = np.where(np.isnan(patient["prediction"]), np.nan, states_of(patient))
+        return known_pairs(patient[column], states)
+
+    return ranking_scores(patients, pairs_of, weights)
+
+
 def _add_rankings(
-    rules: _Rules, patients: list[pd.DataFrame], weights: np.ndarray, scores: tuple[Scores, Scores, Scores]
+    rules: _Rules, patients: list[Patient], weights: np.ndarray, scores: tuple[Scores, Scores, Scores]
 ) -> None:
     """To the overall scores, the resampled ones and each patient's."""
     assert rules.pk
     overall, resampled, each = scores
+    states_of: Callable[[Patient], np.ndarray] = itemgetter("target")
     if rules.state == "conscious":
-        by_state = [rows.assign(target=rows.conscious.where(rows.target.isna())) for rows in patients]
-        overall["auc"], resampled["auc"], each["auc"] = ranking_scores(by_state, rules.ranked, weights)
-        if all(rows.target.isna().all() for rows in patients):  # the states are all there is to rank by
-            patients = by_state
-    overall[rules.pk], resampled[rules.pk], each[rules.pk] = ranking_scores(patients, rules.ranked, weights)
+        overall["auc"], resampled["auc"], each["auc"] = _ranking(
+            patients, rules.ranked, stated_states, weights
+        )
+        if all(np.isnan(patient["target"]).all() for patient in patients):
+            states_of = stated_states  # they are all there is to rank by
+    overall[rules.pk], resampled[rules.pk], each[rules.pk] = _ranking(
+        patients, rules.ranked, states_of, weights
+    )
     # A measure that falls as the label rises tells just as much, and so does an index against another scale.
     directed = {name: f"baseline_pk_{name}" for name in MEASURES if name in patients[0]}
     if rules is _RULES[Kind.indicator]:
         directed["prediction"] = rules.pk
     for column, metric in directed.items():
-        rankings = ranking_scores(patients, column, weights)
-        falls = rankings[0][0] < 0.5
+        rankings = _ranking(patients, column, states_of, weights)
+        falls = rankings.overall[0] < 0.5
         for found, values in zip(scores, rankings):
             found[metric] = 1 - values if falls else values
-        if np.isfinite(rankings[0][0]):
+        if np.isfinite(rankings.overall[0]):
             overall[f"direction_{column}"] = np.array([-1.0 if falls else 1.0])
     if len(patients) > 1:
         overall["pk_se"] = np.array([np.nanstd(resampled[rules.pk], ddof=1)])
@@ -135,6 +152,7 @@ def scores_of(
     seed: int,
     alarms: pd.DataFrame | None = None,
     metrics: Mapping[str, Metric] | None = None,
+    labelled: Mapping[str, np.ndarray] | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
     """Rows of `SCORE_COLUMNS`, with no `subject` on the overall ones; and the calibration curve, if there is one.
 
@@ -145,16 +163,17 @@ def scores_of(
         seed: For resampling patients.
         alarms: The alarms' counts, by subject.
         metrics: The user's own.
+        labelled: Columns that the table lacks, with a value for each labelled row. Its column `row` counts in them.
     """
     rules = _RULES[output.kind]
-    by_subject = _patients(rules, table, alarms)
+    by_subject = patients_of(table, labelled or {}, alarms)
     patients = list(by_subject.values())
     n_patients = len(patients)
     weights = resampled_weights(n_patients, seed)
     with _undefined_as_nan():
         scorers = [rules.scorer(output, patients)]
         if rules.state:
-            scorers.append(brier_score(patients))
+            scorers.append(brier_score(patients, rules.state))
         if metrics:
             scorers.append(own_scores(output, patients, metrics))
         overall = _under(np.ones((1, n_patients)), scorers)
@@ -164,7 +183,7 @@ def scores_of(
         if rules.pk:
             _add_rankings(rules, patients, weights, (overall, resampled, each))
         lines = list(_overall_lines(overall, resampled if n_patients > 1 else {}))
-        curve = calibration_curve(patients, seed) if rules.state else None
+        curve = calibration_curve(patients, rules.state, seed) if rules.state else None
     for number, subject in enumerate(by_subject):
         lines += [
             (subjects[subject], metric, values[number], np.nan, np.nan) for metric, values in each.items()

@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import replace
 
-import pandas as pd
+import numpy as np
 import torch
 
 from doa_torch.datamodules.labelled import LabelledWindows, copies_of
@@ -18,7 +18,7 @@ MEASURES = {"pe": "permutation entropy", "sef95": "spectral edge", "beta_ratio":
 SMOOTHING_S = 20
 
 
-def single_measures(windows: LabelledWindows) -> pd.DataFrame:
+def single_measures(windows: LabelledWindows) -> dict[str, np.ndarray]:
     """For each labelled row, as the mean over its regions. They have a filter of their own, whatever the run's."""
     recipe = windows.recipe
     rows = windows.rows
@@ -29,7 +29,7 @@ def single_measures(windows: LabelledWindows) -> pd.DataFrame:
             Pipeline(Recipe(recipe.sfreq, recipe.length_s, recipe.step_s, spec))
             features |= spec
     if not features:
-        return pd.DataFrame(index=range(len(rows)))
+        return {}
     measuring = replace(
         recipe,
         features=features,
@@ -38,10 +38,16 @@ def single_measures(windows: LabelledWindows) -> pd.DataFrame:
         context=None,
         stages=[SpellScreen()] if recipe.continuous else [],  # so that the windows end at the same times
     )
-    # Nothing is trained on them, so the EEG need not go to the device again.
-    on_cpu = replace(windows.store, cluster=replace(windows.store.cluster, device=torch.device("cpu")))
-    table = on_cpu.table(
+    # Nothing is trained on them, so neither the EEG nor the table need go to the device.
+    cluster = replace(windows.store.cluster, device=torch.device("cpu"))
+    store = replace(windows.store, cluster=cluster, memory_mb=0)
+    table = store.table(
         windows.cohort, Pipeline(measuring), copies_of(windows.target), 0, unlabelled=range(0)
     )
-    values = table.take(table.layout.offsets[rows.case] + rows.window)
-    return pd.DataFrame(values.view(len(rows), -1, len(features)).nanmean(1).numpy(), columns=list(features))
+    values = np.empty((len(features), len(rows)), np.float32)
+    edges = np.searchsorted(rows.case, np.arange(len(windows.cohort.cases) + 1, dtype=rows.case.dtype))
+    for case in np.flatnonzero(np.diff(edges)).tolist():
+        own = slice(edges[case], edges[case + 1])
+        by_region = table.inputs(case).unflatten(1, (-1, len(features)))
+        values[:, own] = by_region.nanmean(1).numpy()[rows.window[own]].T
+    return dict(zip(features, values))

@@ -11,8 +11,7 @@ from torchmetrics import Metric
 
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.evaluation.own_metrics import computed, update
-from doa_torch.evaluation.ranking import pooled_pk
-from doa_torch.evaluation.scoring import pooled_scores
+from doa_torch.evaluation.scoring import pooled_pk, pooled_scores
 from doa_torch.targets.outputs import Classes, Output
 
 _LOGGED = (

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import scipy.stats
 
+from doa_torch.evaluation.patients import Patient, known_pairs
 from doa_torch.evaluation.resampling import Scorer, Scores
 from doa_torch.targets.outputs import Value
 
@@ -31,9 +32,8 @@ BIS_RANGES = {
 _Z_95 = 1.96
 
 
-def _sums(rows: pd.DataFrame, constant: float) -> dict[str, float]:
-    labelled = rows[rows.target.notna()]
-    x, y = labelled[["prediction", "target"]].dropna().to_numpy(float).T
+def _sums(prediction: np.ndarray, target: np.ndarray, constant: float) -> dict[str, float]:
+    x, y = known_pairs(prediction, target)
     errors = {
         "absolute": np.abs(x - y).sum(),
         "squared": (x - y) @ (x - y),
@@ -46,7 +46,7 @@ def _sums(rows: pd.DataFrame, constant: float) -> dict[str, float]:
     x = x - constant
     y = y - constant
     return {
-        "labels": len(labelled),
+        "labels": len(target),
         "n": len(x),
         "x": x.sum(),
         "y": y.sum(),
@@ -74,9 +74,20 @@ def _limits_of_agreement(total: Scores) -> Scores:
     return {"bias": bias, "loa_low": bias - reach, "loa_high": bias + reach}
 
 
-def value_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
-    constant = float(np.nanmedian(np.concatenate([rows.target for rows in patients])))
-    sums = pd.DataFrame([_sums(rows, constant) for rows in patients])
+def value_scores(
+    output: Value, patients: list[Patient], span: tuple[float, float] = (-np.inf, np.inf)
+) -> Scorer:
+    """Over the rows whose label is at least the start of `span`, and under its end."""
+
+    def within(patient: Patient, column: str) -> np.ndarray:
+        target = patient["target"]
+        return patient[column][(span[0] <= target) & (target < span[1])]
+
+    labels = np.concatenate([within(patient, "target") for patient in patients])
+    constant = float(np.median(labels, overwrite_input=True))
+    sums = pd.DataFrame(
+        [_sums(within(patient, "prediction"), within(patient, "target"), constant) for patient in patients]
+    )
 
     def scores(weights: Any) -> Scores:
         total = _weighted(sums, weights)
@@ -96,13 +107,9 @@ def value_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
     return scores
 
 
-def _range_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
+def _range_scores(output: Value, patients: list[Patient]) -> Scorer:
     """Pooled scores hide how the index does within the range that anaesthetists work in."""
-    ranges = {
-        name: [rows[rows.target.between(*edges, "left")] for rows in patients]
-        for name, edges in BIS_RANGES.items()
-    }
-    scorers = {name: value_scores(output, in_range) for name, in_range in ranges.items()}
+    scorers = {name: value_scores(output, patients, span) for name, span in BIS_RANGES.items()}
     return lambda weights: {
         f"{metric}_bis_{name}": values
         for name, scorer in scorers.items()
@@ -111,9 +118,8 @@ def _range_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
     }
 
 
-def _alarm_scores(patients: list[pd.DataFrame]) -> Scorer:
-    """Each patient's `attrs` hold the alarm's counts over the recordings that were tested whole."""
-    counts = pd.DataFrame([rows.attrs for rows in patients])
+def _alarm_scores(patients: list[Patient]) -> Scorer:
+    counts = pd.DataFrame([patient.alarms for patient in patients])
 
     def scores(weights: Any) -> Scores:
         if counts.empty:
@@ -134,7 +140,7 @@ def _alarm_scores(patients: list[pd.DataFrame]) -> Scorer:
     return scores
 
 
-def index_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
+def index_scores(output: Value, patients: list[Patient]) -> Scorer:
     parts = [
         value_scores(output, patients),
         _range_scores(output, patients),
@@ -144,16 +150,25 @@ def index_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
     return lambda weights: {name: values for part in parts for name, values in part(weights).items()}
 
 
-def _state_counts(rows: pd.DataFrame) -> dict[str, int]:
-    stated = rows[rows.target.isna()]
-    awake = stated.prediction[stated.conscious == 1]
-    asleep = stated.prediction[stated.conscious == 0]
-    counts = {"awake": len(awake), "awake_shown": awake.count(), "awake_under_60": (awake < 60).sum()}
-    counts |= {"asleep": len(asleep), "asleep_shown": asleep.count()}
+def stated_states(patient: Patient) -> np.ndarray:
+    """Whether the patient is conscious, on the rows that have no BIS, and else NaN."""
+    return np.where(np.isnan(patient["target"]), patient["conscious"], np.nan)
+
+
+def _state_counts(patient: Patient) -> dict[str, int]:
+    state = stated_states(patient)
+    awake = patient["prediction"][state == 1]
+    asleep = patient["prediction"][state == 0]
+    counts = {
+        "awake": len(awake),
+        "awake_shown": np.isfinite(awake).sum(),
+        "awake_under_60": (awake < 60).sum(),
+    }
+    counts |= {"asleep": len(asleep), "asleep_shown": np.isfinite(asleep).sum()}
     return counts | {"asleep_over_60": (asleep > 60).sum(), "asleep_over_70": (asleep > 70).sum()}
 
 
-def _state_scores(patients: list[pd.DataFrame]) -> Scorer:
+def _state_scores(patients: list[Patient]) -> Scorer:
     """Both sides, for people whose state is stated, and who have no BIS."""
     sums = pd.DataFrame(map(_state_counts, patients))
 
@@ -170,7 +185,7 @@ def _state_scores(patients: list[pd.DataFrame]) -> Scorer:
     return scores
 
 
-def indicator_scores(output: Value, patients: list[pd.DataFrame]) -> Scorer:
+def indicator_scores(output: Value, patients: list[Patient]) -> Scorer:
     """For a label on another scale, against which an error would mean nothing."""
     of_values = value_scores(output, patients)
     return lambda weights: {

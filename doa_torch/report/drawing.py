@@ -15,6 +15,7 @@ from doa_torch.targets.outputs import Classes, Output
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKS = "osD^vPX"
 GREY = "#666666"
+_POINTS_AT_ONCE = 2**17
 
 
 def literal(text: object, limit: int = 28) -> str:
@@ -92,7 +93,12 @@ def draw_confusion(
 
 def draw_density(axis: Axes, x: np.ndarray, y: np.ndarray, edges: Any = 52) -> None:
     """How many readings fall in each cell, as points would hide each other."""
-    counts, x_edges, y_edges = np.histogram2d(x, y, edges)
+    x_edges = np.histogram_bin_edges(x, edges)
+    y_edges = np.histogram_bin_edges(y, edges)
+    counts = np.zeros((len(x_edges) - 1, len(y_edges) - 1))
+    for start in range(0, len(x), _POINTS_AT_ONCE):
+        some = slice(start, start + _POINTS_AT_ONCE)
+        counts += np.histogram2d(x[some], y[some], (x_edges, y_edges))[0]
     cells = np.ma.masked_equal(counts.T, 0)
     mesh = axis.pcolormesh(
         x_edges, y_edges, cells, norm="log", vmin=1, vmax=max(2, counts.max()), rasterized=True

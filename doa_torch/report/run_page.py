@@ -84,7 +84,7 @@ def _headlines(assessments: Sequence[Assessment], kinds: dict[str, str]) -> Iter
 
 
 def _scored(part: Assessment) -> Scored:
-    pairs = np.stack([part.predictions.prediction, part.tested.target])
+    pairs = np.stack([part.predictions.prediction, part.tested.target], dtype=np.float32)
     name = f"{part.task}, {part.protocol}"
     return Scored(name, part.output.kind, part.scores, pairs[:, np.isfinite(pairs).all(0)], part.calibration)
 

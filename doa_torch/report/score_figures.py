@@ -88,7 +88,7 @@ def roc_figure(assessments: Sequence[Assessment]) -> Figure:
 def agreement_figure(assessments: Sequence[Assessment]) -> Figure:
     figure, axes = panels(len(assessments), 2, 3.6)
     for axis, part in zip(axes, assessments):
-        predicted = part.predictions.prediction.to_numpy()
+        predicted = part.predictions.prediction.to_numpy(np.float32)
         labels = part.tested.target
         known = np.isfinite(predicted + labels)
         output = part.output

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from doa_torch.errors import InputError
@@ -154,7 +153,7 @@ class Results:
         cohort = self.assessments[0].cohort
         sources = {
             part.task: sorted(
-                {part.target.source(part.cohort.labels[case]) for case in np.unique(part.rows.case)}
+                {part.target.source(part.cohort.surveys[case].labels) for case in pd.unique(part.rows.case)}
             )
             for part in self.assessments
         }

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,10 @@ class Rows:
     def __getitem__(self, which: np.ndarray) -> "Rows":
         return Rows(*(getattr(self, field.name)[which] for field in fields(self)))
 
+    def at(self, places: np.ndarray) -> "Rows":
+        """As `rows[places]`, for many rows of which few columns are wanted."""
+        return _RowsAt(self, places)
+
     @classmethod
     def joined(cls, parts: "list[Rows]") -> "Rows":
         return cls(*(np.concatenate([getattr(part, field.name) for part in parts]) for field in fields(cls)))
@@ -34,6 +39,38 @@ class Rows:
         """Whether there is anything to learn from these rows."""
         labels = self.target[places][self.usable[places]]
         return bool(len(labels) and np.any(np.fmin.reduce(labels) < np.fmax.reduce(labels)))
+
+
+class _RowsAt(Rows):
+    """It gathers a column when that is first read."""
+
+    _whole: Rows
+    _places: np.ndarray
+
+    def __init__(self, whole: Rows, places: np.ndarray) -> None:
+        self.__dict__.update(_whole=whole, _places=places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name not in Rows.__dataclass_fields__:
+            raise AttributeError(name)
+        column = getattr(self._whole, name)[self._places]
+        self.__dict__[name] = column
+        return column
+
+
+class Stretches(NamedTuple):
+    """Places in an array, as runs of consecutive ones. A patient's rows, or a fold's, are few such runs."""
+
+    starts: np.ndarray
+    lengths: np.ndarray
+
+    def places(self) -> np.ndarray:
+        places = np.repeat(self.starts - (self.lengths.cumsum() - self.lengths), self.lengths)
+        places += np.arange(len(places))
+        return places
 
 
 def has_label(labels: np.ndarray) -> np.ndarray:

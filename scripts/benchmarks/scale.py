@@ -26,9 +26,10 @@ def write_cohort(cases: Cases, folder: Path, hours: int, hours_each: int = HOURS
             .numpy()
             .reshape(-1, 5 * SFREQ)[steps]
         )
+        bis = np.nan_to_num(labels.bis.values[steps - 1], nan=-1).repeat(5)  # each second, as in VitalDB
         signals = [
             edfio.EdfSignal(eeg.ravel(), SFREQ, label="Fp1", physical_dimension="uV"),
-            edfio.EdfSignal(np.nan_to_num(labels.bis.values[steps - 1], nan=-1), 0.2, label="BIS"),
+            edfio.EdfSignal(bis, 1, label="BIS"),
         ]
         edfio.Edf(signals, data_record_duration=5).write(folder / "eeg" / f"{number:05}.edf")
     return "data=folder", f"data.root={folder / 'eeg'}", f"cache.dir={folder / 'cache'}"

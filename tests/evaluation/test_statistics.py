@@ -159,7 +159,7 @@ def test_single_measures_are_those_of_the_eeg_whatever_the_runs_features():
     eeg = 30 * np.sin(2 * np.pi * np.where(time_s < 60, 35, 15) * time_s) + noise(len(time_s)) / 100
     cases = datasets.InMemory([Recording(eeg, 125, tracks={"bis": (time_s[::625], np.full(24, 50.0))})])
     data = EEGDataModule(cases, "index", features=["tespar_s"], filter={"low": 1, "high": 4}, val=0, test=0)
-    found = single_measures(data.preparation.windows).set_index(data.preparation.windows.rows.time_s)
+    found = pd.DataFrame(single_measures(data.preparation.windows), data.preparation.windows.rows.time_s)
     fast, slow = found.loc[40:58].mean(), found.loc[100:].mean()
     assert (fast.sef95, slow.sef95) == pytest.approx(
         (35, 15), abs=1
