@@ -57,12 +57,11 @@ def _codes(column: pd.Series) -> np.ndarray:
 
 
 def _stratified(places: np.ndarray, strata: np.ndarray, test_share: float, rng: np.random.Generator) -> Sides:
-    tested = []
+    is_tested = np.zeros(len(places), bool)
     for _, stratum in grouped(strata[places]):
         n_tested = min(len(stratum) - 1, max(1, round(test_share * len(stratum))))
-        tested.append(rng.permutation(places[stratum])[:n_tested])
-    test = np.sort(np.concatenate(tested))
-    return np.setdiff1d(places, test), test
+        is_tested[rng.permutation(stratum)[:n_tested]] = True
+    return places[~is_tested], places[is_tested]
 
 
 @dataclass(frozen=True)

@@ -135,7 +135,7 @@ class Fold:
         return Scaler().fit(originals, scaling).fit_bounds(varied)
 
     def examples(self, head: Head) -> Examples:
-        rows = self.windows.rows[self.train]
+        rows = self.windows.rows.at(self.train)
         positions = self.windows.positions[self.train]
         examples = head.examples(rows, positions, self.table.layout.unlabelled, self.seed)
         if self.windows.pretrained:

@@ -1,6 +1,6 @@
 """The steps behind a data module, each worked out when it is first needed."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -124,16 +124,20 @@ class Preparation:
     def own_rows(self) -> np.ndarray:
         """What may be split into folds: all rows, or of a fold only those of its training patients."""
         if not self.is_one_fold:
-            return np.arange(len(self.windows.rows))
+            return np.arange(len(self.windows.rows), dtype=np.int32)
         subject = self.windows.rows.subject
         unclean = self.fold.unclean[np.isin(subject[self.fold.unclean], subject[self.fold.train])]
         return np.union1d(self.fold.train, unclean)
 
-    def splits(self, protocol: Protocol) -> list[Split]:
+    def splits(self, protocol: Protocol) -> Sequence[Split]:
         return splits_of(self.windows, protocol, self.split_seed, self.own_rows)
 
     def folds(
-        self, splits: list[Split], name: str, validates: bool = True, windows: LabelledWindows | None = None
+        self,
+        splits: Sequence[Split],
+        name: str,
+        validates: bool = True,
+        windows: LabelledWindows | None = None,
     ) -> Iterator[Fold]:
         """`windows` may stand in for its own, as in a study of other features."""
         val = self.val if validates else None

@@ -11,10 +11,28 @@ from doa_torch.datamodules.subjects import Subjects, chosen_subjects
 from doa_torch.errors import InputError, notify, some_of
 from doa_torch.protocols import CrossSubject, Protocol
 from doa_torch.storage import digest
+from doa_torch.targets.rows import Stretches
 
 _N_VALIDATION_FOLDS = 4
+_MANY_ROWS = 10_000
 
 Split = tuple[np.ndarray, np.ndarray]  # the places of the training rows, and of the test rows
+
+
+class Splits(Sequence[Split]):
+    """A side that is whole patients is held as stretches, or each fold would take memory for every row."""
+
+    def __init__(self) -> None:
+        self._packed: list[list[np.ndarray | Stretches]] = []
+
+    def append(self, split: Split) -> None:
+        self._packed.append([Stretches.of(side) if len(side) > _MANY_ROWS else side for side in split])
+
+    def __len__(self) -> int:
+        return len(self._packed)
+
+    def __getitem__(self, number: Any) -> Any:
+        return tuple(side.places() if isinstance(side, Stretches) else side for side in self._packed[number])
 
 
 def seed_of(*parts: object) -> int:
@@ -39,9 +57,9 @@ def _sides(
     windows: LabelledWindows, protocol: Protocol, rng: np.random.Generator, among: np.ndarray | None
 ) -> Iterator[Split]:
     """The protocol's, as places among all rows."""
-    frame = windows.as_frame()
+    frame = windows.as_frame(protocol)
     if among is None:
-        among = np.arange(len(frame))
+        among = np.arange(len(frame), dtype=np.int32)
     elif len(among) < len(frame):
         frame = frame.iloc[among].reset_index(drop=True)
     try:
@@ -63,14 +81,16 @@ def _who_was_left_out(windows: LabelledWindows) -> str:
 
 def splits_of(
     windows: LabelledWindows, protocol: Protocol, split_seed: int, among: np.ndarray | None = None
-) -> list[Split]:
+) -> Sequence[Split]:
     """Those that have something to train on, and something to test. The protocol sees the rows `among`, or all."""
     if not isinstance(protocol, Protocol):
         raise InputError(f"protocol must be an instance of a class in doa_torch.protocols, got {protocol!r}.")
     rng = np.random.default_rng(seed_of(split_seed, windows.target.name, protocol.name))
-    splits = []
+    splits = Splits()
     for number, (train, test) in enumerate(_sides(windows, protocol, rng, among)):
-        if len(shared := np.intersect1d(train, test)):
+        is_trained = np.zeros(len(windows.rows), bool)
+        is_trained[train] = True
+        if len(shared := np.unique(test[is_trained[test]])):
             raise InputError(
                 f"The protocol {protocol.name} puts {len(shared)} rows on both sides of fold {number}, which would "
                 "score the model on its own training data. Keep the sides apart."
@@ -98,7 +118,8 @@ def validation_splits(
     everyone = np.arange(len(windows.cohort.subjects))
     set_aside = chosen_subjects("test", test_subjects, windows.cohort.subjects, everyone, len(everyone))
     train = train[~np.isin(windows.rows.subject[train], set_aside)]
-    inner = CrossSubject(_N_VALIDATION_FOLDS).split(windows.as_frame().iloc[train], np.random.default_rng(0))
+    protocol = CrossSubject(_N_VALIDATION_FOLDS)
+    inner = protocol.split(windows.as_frame(protocol).iloc[train], np.random.default_rng(0))
     return [(train[inner_train], train[inner_test]) for inner_train, inner_test in inner]
 
 

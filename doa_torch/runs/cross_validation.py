@@ -133,7 +133,7 @@ def _of_module(
 
 
 def _note_never_tested(
-    data: EEGDataModule, protocol: Protocol, splits: list[Split], left_out: LeftOut
+    data: EEGDataModule, protocol: Protocol, splits: Sequence[Split], left_out: LeftOut
 ) -> None:
     if len(splits) == 1:  # one fold is meant to test only some
         return

@@ -67,9 +67,16 @@ class Stretches(NamedTuple):
     starts: np.ndarray
     lengths: np.ndarray
 
+    @classmethod
+    def of(cls, places: np.ndarray) -> "Stretches":
+        firsts = np.append(0, np.flatnonzero(np.diff(places) != 1) + 1)
+        return cls(places[firsts], np.diff(firsts, append=len(places)).astype(places.dtype))
+
     def places(self) -> np.ndarray:
-        places = np.repeat(self.starts - (self.lengths.cumsum() - self.lengths), self.lengths)
-        places += np.arange(len(places))
+        """In the type of `starts`."""
+        dtype = self.starts.dtype
+        places = np.repeat(self.starts - (self.lengths.cumsum(dtype=dtype) - self.lengths), self.lengths)
+        places += np.arange(len(places), dtype=dtype)
         return places
 
 
