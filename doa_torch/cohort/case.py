@@ -65,7 +65,9 @@ def _phases(
     if not cells:
         rules = settings.rules
         source = "rule"
-    phases = stated_phases(list(cells), duration_s) | {name: rule.spans(times) for name, rule in rules.items()}
+    phases = stated_phases(list(cells), duration_s) | {
+        name: rule.spans(times) for name, rule in rules.items()
+    }
     if WHOLE in phases:
         raise InputError(f"the phase {WHOLE} is always the whole recording. Give yours another name.")
     return {WHOLE: [(0.0, duration_s)], **phases}, source

@@ -91,7 +91,7 @@ class EntryMaker:
             filling[kind].append(source)
         return groups
 
-    def _signal(self, source: EntrySource) -> Signal:
+    def signal(self, source: EntrySource) -> Signal:
         recipe = self.pipeline.recipe
         if source.case == UNLABELLED:
             return self.copies.unlabelled(len(recipe.region_names), source.copy)
@@ -135,7 +135,7 @@ class EntryMaker:
         with ExitStack() as checks:
             for case in {source.case for source in group} - {UNLABELLED}:
                 checks.enter_context(self.cohort.unchanged(case))
-            found = measure(self.pipeline, list(map(self._signal, group)), self.device, restart_windows)
+            found = measure(self.pipeline, list(map(self.signal, group)), self.device, restart_windows)
         return list(map(self._entry, group, found))
 
     def qualities(self, group: list[EntrySource], cache: Cache) -> list[np.ndarray]:
