@@ -28,7 +28,9 @@ def is_first_process() -> bool:
     )
 
 
-def _needs_workers(trainer: dict[str, Any]) -> bool:
+def needs_workers(trainer: object) -> bool:
+    if not isinstance(trainer, dict):  # the job says what is wrong with it
+        return False
     launched = "LOCAL_RANK" in os.environ or srun_tasks() > 1  # by torchrun or srun
     return not launched and (trainer.get("strategy", "auto") != "auto" or trainer.get("devices", 1) != 1)
 
@@ -49,7 +51,7 @@ def launch(
     config: dict[str, Any], folder: Path, invocation: Invocation, listings: Listings | None = None
 ) -> dict[str, Any] | None:
     """The run's provenance, in its first process."""
-    if not isinstance(config["trainer"], dict) or not _needs_workers(config["trainer"]):
+    if not needs_workers(config["trainer"]):
         from doa_torch.cli.worker import carry_out  # loads Lightning
 
         return carry_out(config, folder, invocation, listings)

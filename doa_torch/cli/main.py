@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from types import ModuleType
 
+from doa_torch.cli.importing import lasting_imports
 from doa_torch.cli.messages import plain_messages
 from doa_torch.cli.parser import build_parser
 
@@ -21,16 +22,12 @@ def _before_exit(command: str) -> None:
 
 
 def _command(name: str, owns_process: bool) -> ModuleType:
-    """What imports make never dies, and searching it for garbage would slow each command."""
     if not owns_process:
         return import_module(f"doa_torch.cli.{name}")
-    gc.disable()
-    try:
-        return import_module(f"doa_torch.cli.{name}")
-    finally:
-        gc.freeze()
-        gc.enable()
-        atexit.register(_before_exit, name)
+    with lasting_imports():
+        command = import_module(f"doa_torch.cli.{name}")
+    atexit.register(_before_exit, name)
+    return command
 
 
 def main(argv: Sequence[str] | None = None) -> int:

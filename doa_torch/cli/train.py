@@ -6,6 +6,7 @@ import shutil
 import sys
 from contextlib import ExitStack, suppress
 from functools import cache
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
@@ -18,6 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 from yaml import YAMLError
 
+from doa_torch.cli.importing import lasting_imports
 from doa_torch.cli.messages import plain_notices, say
 from doa_torch.cli.overrides import explained, prepared, quoted
 from doa_torch.config_folder import CONF
@@ -47,8 +49,9 @@ class SweepFolder(Callback):
     overwrites: ClassVar[bool] = False
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
-        from doa_torch.cli.launch import is_first_process
-        from doa_torch.runs.sweep import prepare_sweep
+        with lasting_imports():
+            from doa_torch.cli.launch import is_first_process
+            from doa_torch.runs.sweep import prepare_sweep
 
         SweepFolder.overwrites = "overwrite=true" in map(str.lower, config.hydra.overrides.task)
         searches = "optuna" in config.hydra.sweeper._target_
@@ -97,15 +100,19 @@ def _without_test_data(config: dict[str, Any], overrides: list[str]) -> tuple[di
 
 
 def _job(config: DictConfig) -> float | None:
-    from doa_torch.cli.launch import is_first_process, launch
-    from doa_torch.cli.scores import print_scores
-    from doa_torch.runs.folder import record_failure
+    values = _plain(config)
+    with lasting_imports():
+        from doa_torch.cli.launch import is_first_process, launch, needs_workers
+        from doa_torch.cli.scores import print_scores
+        from doa_torch.runs.folder import record_failure
+
+        if not needs_workers(values.get("trainer")):
+            import_module("doa_torch.cli.worker")  # with Lightning
 
     state = HydraConfig.get()
     folder = Path(state.runtime.output_dir)
     sweeping = state.mode == RunMode.MULTIRUN
     overrides = list(state.overrides.task)
-    values = _plain(config)
     if sweeping and "optuna" in state.sweeper._target_ and not values["validate"]:
         values, overrides = _without_test_data(values, overrides)
     invocation = _invocation(
