@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 from jinja2 import Environment
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from doa_torch.report.files import figure_files
@@ -18,14 +19,23 @@ _DPI = 150
 _MAX_ROWS = 1200
 
 
+def _lay_out(figure: Figure) -> None:
+    """Once and for all. A figure that still has a layout engine is drawn twice whenever it is saved."""
+    FigureCanvasAgg(figure)
+    figure.set_dpi(_DPI)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+
+
 def _rendered(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        _lay_out(figure)
         figure.savefig(
             buffer, format=kind, dpi=_DPI, metadata={"CreationDate": None} if kind == "pdf" else None
         )
-    figure.set_layout_engine("none")  # laying out once is enough
     return buffer.getvalue()
 
 
