@@ -1,6 +1,7 @@
 """The public set of 24 surgical cases from National Taiwan University Hospital."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 
 from doa_torch.datasets.dataset import DataSet, PathLike, numbered_files
@@ -59,4 +60,5 @@ class NTUH(DataSet):
             Listing(path, f"case{number}", path.name, Vocabulary(), reading)
             for number, path in numbered_files(root, r"case(\d+)", ".mat", "case1.mat to case24.mat")
         ]
-        super().__init__("NTUH", cases_of(listings), credit=CREDIT)
+        cases = [replace(case, is_slow_to_open=True) for case in cases_of(listings)]  # each is unpacked whole
+        super().__init__("NTUH", cases, credit=CREDIT)
