@@ -28,6 +28,7 @@ QUICK = [
 ]
 # One task under one protocol, and no study: the least that a run can do.
 TINY = [*QUICK, "tasks=[induction]", "protocol=cross_subject", "study=null"]
+SCORES_ONLY = ["report=false", "refit=false"]
 
 
 def patient(number=1, sfreq=125, duration_s=600, channels=("Fp1",)):

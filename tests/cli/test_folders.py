@@ -20,7 +20,7 @@ from doa_torch.io import output_folder
 from doa_torch.io.output_folder import locked_folder
 from doa_torch.report import page, score_figures
 from tests.release.stored import COMMON, RUNS
-from tests.support import ROOT, TINY, simulated
+from tests.support import ROOT, SCORES_ONLY, TINY, simulated
 
 pytestmark = pytest.mark.slow
 
@@ -98,7 +98,13 @@ def commands():
             "evaluate", *SMALL, f"pretrained={MANIFEST.with_name('pe')}", *of_a_run, "cache.enabled=false"
         ),
         "sweep": line(
-            "train", "-m", *small, "study=null", "hydra.sweep.dir={folder}", "overwrite={overwrite}"
+            "train",
+            "-m",
+            *small,
+            "study=null",
+            *SCORES_ONLY,
+            "hydra.sweep.dir={folder}",
+            "overwrite={overwrite}",
         ),
         "cohort": line("cohort", str(MANIFEST), "--out", "{folder}", "--spectrograms"),
         "Results.save": saving(scores.save),
@@ -242,12 +248,14 @@ def test_spectrograms_from_a_script_outlive_the_save(tmp_path):
 
 def test_a_sweep_that_overwrites_leaves_older_jobs_out_of_its_summary(cli):
     for seeds in ("0,1", "5"):
-        assert cli(f"train -m seed={seeds} hydra.sweep.dir=sweep overwrite=true", *TINY).code == 0
+        assert (
+            cli(f"train -m seed={seeds} hydra.sweep.dir=sweep overwrite=true", *TINY, *SCORES_ONLY).code == 0
+        )
     assert set(pd.read_csv("sweep/summary.csv").job) == {0}
 
 
 def test_an_unfinished_run_resumes_without_its_list(tmp_path):
-    job = [*TINY, "checkpoint_every_s=0"]
+    job = [*TINY, *SCORES_ONLY, "model.steps=5", "checkpoint_every_s=0"]
     with (
         mock.patch("doa_torch.runs.run._save", side_effect=KeyboardInterrupt),
         pytest.raises(KeyboardInterrupt),
@@ -269,7 +277,7 @@ def test_the_spectrograms_of_an_earlier_release_go_with_their_study(commands, fi
 @pytest.mark.parametrize("again", ["overwrite=false", "overwrite=true"])
 def test_a_replacement_that_was_stopped_resumes_and_the_old_run_lasts_until_then(tmp_path, again):
     old = train(tmp_path, *TINY)
-    job = [*TINY, "filter=beta", "checkpoint_every_s=0"]
+    job = [*TINY, *SCORES_ONLY, "model.steps=5", "filter=beta", "checkpoint_every_s=0"]
     with (
         mock.patch("doa_torch.runs.run._save", side_effect=KeyboardInterrupt),
         pytest.raises(KeyboardInterrupt),
@@ -301,7 +309,7 @@ def test_a_list_cannot_name_files_outside_its_folder(commands, finished, tmp_pat
 def test_a_run_of_an_earlier_release_is_overwritten(tmp_path, monkeypatch, release, name):
     monkeypatch.chdir(shutil.copytree(release, tmp_path / "copy"))
     foreign = fill(Path(name), ["checkpoints/mine.safetensors", ".cache/mine"])
-    train(name, *COMMON, *RUNS["pe"], "filter=beta", "overwrite=true")
+    train(name, *COMMON, *RUNS["pe"], "filter=beta", "model.steps=5", *SCORES_ONLY, "overwrite=true")
     assert foreign.items() <= contents(Path(name)).items()
     assert [path.name for path in Path(name, "checkpoints").iterdir()] == ["mine.safetensors"]
 
@@ -318,7 +326,7 @@ def test_a_damaged_checkpoint_starts_its_fit_again(tmp_path, monkeypatch):
     (checkpoint,) = Path("unfinished/checkpoints").iterdir()
     checkpoint.write_bytes(checkpoint.read_bytes()[:-20])
     with pytest.warns(Notice, match="damaged, so that fit starts again"):
-        train("unfinished", *COMMON, *RUNS["pe"])
+        train("unfinished", *COMMON, *RUNS["pe"], *SCORES_ONLY)
     resumed, whole = (pd.read_csv(f"{name}/predictions.csv").prediction for name in ("unfinished", "pe"))
     pd.testing.assert_series_equal(resumed, whole)
 

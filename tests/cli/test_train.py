@@ -10,10 +10,11 @@ from omegaconf import OmegaConf
 from doa_torch import InputError, load_model, train
 from doa_torch.cli import worker
 from doa_torch.config_folder import CONF
-from tests.support import QUICK, ROOT, TINY, command, overall, patient
+from tests.support import QUICK, ROOT, SCORES_ONLY, TINY, command, overall, patient
 
 pytestmark = pytest.mark.slow
 
+JOB = [*TINY, *SCORES_ONLY]
 RUN_DIR = "résultats (1)"
 OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(CONF.glob("*/*.yaml"))]
 
@@ -21,7 +22,7 @@ OPTIONS = [f"{path.parent.name}={path.stem}" for path in sorted(CONF.glob("*/*.y
 @pytest.fixture(scope="module")
 def plain(tmp_path_factory):
     folder = tmp_path_factory.mktemp("plain")
-    train(folder, *TINY)
+    train(folder, *JOB)
     return (folder / "predictions.csv").read_text()
 
 
@@ -120,23 +121,23 @@ def test_every_config_builds(option, tmp_path, monkeypatch):
         "features=[pe,beta_ratio]",
     ],
 )
-def test_a_parameter_changes_the_result(override, tmp_path, plain, no_page):
-    train(tmp_path, *TINY, override)
+def test_a_parameter_changes_the_result(override, tmp_path, plain):
+    train(tmp_path, *JOB, override)
     assert (tmp_path / "predictions.csv").read_text() != plain
 
 
 @pytest.mark.parametrize(
     "override", ["cache.enabled=false", "memory_mb=0", "workers=3", "logger=csv", "logger=tensorboard"]
 )
-def test_how_a_run_is_carried_out_does_not(override, tmp_path, plain, no_page):
-    train(tmp_path, *TINY, override)
+def test_how_a_run_is_carried_out_does_not(override, tmp_path, plain):
+    train(tmp_path, *JOB, override)
     assert (tmp_path / "predictions.csv").read_text() == plain
     assert any(path.stat().st_size for path in tmp_path.glob("logs/*/*")) == override.startswith("logger")
 
 
-def test_mixed_precision(tmp_path, no_page):
+def test_mixed_precision(tmp_path):
     scores = [
-        train(tmp_path / name, *TINY, f"trainer.precision={name}").value[2]
+        train(tmp_path / name, *JOB, f"trainer.precision={name}").value[2]
         for name in ("32-true", "bf16-mixed")
     ]
     assert scores[0] == pytest.approx(scores[1], abs=0.03)
@@ -163,6 +164,7 @@ def test_mixed_precision(tmp_path, no_page):
         ("filter=gama", "Choose from"),
         ("seed=1,2", "add -m"),
         ("regions=Zoë", "two pairs of quotes"),
+        ("report=maybe", "report must be"),
         ("validate=true", "set aside once"),
         ("trainer.precision=16-true", "trainer.precision"),
     ],
@@ -190,6 +192,7 @@ def test_a_users_own_module(cli, tmp_path, monkeypatch):
     done = cli(
         "train --config-dir conf model=conv_net features=none filter=custom",
         *TINY,
+        "report=false",
         f"hydra.run.dir={tmp_path}",
     )
     assert done.code == 0 and overall(tmp_path)["cross_subject", "induction", "auc"] > 0.7

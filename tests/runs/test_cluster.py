@@ -15,12 +15,13 @@ from doa_torch.datamodules.cluster import Cluster, default_workers
 from doa_torch.datamodules.cohort import survey_cohort
 from doa_torch.runs.processes import checked
 from doa_torch.training.checkpoints import Resume
-from tests.support import DOA_TORCH, LOOPBACK, TINY, command, simulated, wait_for
+from tests.support import DOA_TORCH, LOOPBACK, SCORES_ONLY, TINY, command, simulated, wait_for
 
 pytestmark = pytest.mark.slow
 
 DDP = ["trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2"]
-MLPS = [*TINY, "model=mlp_ensemble", "model.n_members=2", "model.keep=1"]
+JOB = [*TINY, *SCORES_ONLY]
+MLPS = [*JOB, "model=mlp_ensemble", "model.n_members=2", "model.keep=1"]
 
 
 @pytest.fixture(autouse=True)
@@ -29,7 +30,7 @@ def _loopback(monkeypatch):
         monkeypatch.setenv(name, value)
 
 
-def test_sigterm_brings_a_checkpoint_and_status_143_and_the_run_resumes(cli, tmp_path, monkeypatch, no_page):
+def test_sigterm_brings_a_checkpoint_and_status_143_and_the_run_resumes(cli, tmp_path, monkeypatch):
     begin, first_steps = Resume.on_train_batch_start, []
 
     def signalled(checkpoint, *arguments):
@@ -39,13 +40,13 @@ def test_sigterm_brings_a_checkpoint_and_status_143_and_the_run_resumes(cli, tmp
 
     with monkeypatch.context() as patch:
         patch.setattr(Resume, "on_train_batch_start", signalled)
-        stopped = cli("train -m seed=0,1 hydra.sweep.dir=sweep", *TINY)
+        stopped = cli("train -m seed=0,1 hydra.sweep.dir=sweep", *JOB)
     assert (
         stopped.code == 143 and "hydra.sweep.dir=sweep" in stopped.err and not (tmp_path / "sweep/1").exists()
     )
     monkeypatch.setattr(Resume, "on_fit_start", lambda self, *_: first_steps.append(self.progress.step))
-    train("sweep/0", *TINY)
-    train("whole", *TINY)
+    train("sweep/0", *JOB)
+    train("whole", *JOB)
     assert first_steps[0] == 15
     pd.testing.assert_frame_equal(*(pd.read_csv(f"{name}/predictions.csv") for name in ("sweep/0", "whole")))
 
@@ -58,7 +59,7 @@ def test_one_slurm_task_uses_all_devices_and_each_saves_on_sigterm(tmp_path):
         *MLPS,
         *DDP,
         "model.steps=10000000",
-        "checkpoint_every_s=2",
+        "checkpoint_every_s=1",
         "hydra.run.dir=run",
     ]
     with subprocess.Popen(
@@ -139,7 +140,7 @@ def test_under_submitit_a_job_is_requeued_and_resumes(tmp_path):
         "-m",
         "hydra/launcher=submitit_local",
         f"hydra.sweep.dir={tmp_path}",
-        *TINY,
+        *JOB,
         "model.steps=600",
     ]
     with subprocess.Popen(
@@ -160,7 +161,7 @@ def test_under_torchrun_each_process_has_its_share_of_the_cores(monkeypatch):
     assert default_workers() == 3
 
 
-def test_clipping_works_in_mixed_precision_and_leaves_members_independent(tmp_path, fits, no_page):
+def test_clipping_works_in_mixed_precision_and_leaves_members_independent(tmp_path, fits):
     clipped = [
         *MLPS,
         "+trainer.gradient_clip_val=0.01",

@@ -11,10 +11,17 @@ from sklearn.svm import SVC
 
 from doa_torch import load_model, train
 from doa_torch.datasets import simulator
-from tests.support import QUICK, overall, patient
+from tests.support import QUICK, SCORES_ONLY, overall, patient
 
-pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_page")]
-DEPTH = ["experiment=moca2009", *QUICK, "windows.length_s=10", "model.n_members=12", "model.keep=0.25"]
+pytestmark = pytest.mark.slow
+DEPTH = [
+    "experiment=moca2009",
+    *QUICK,
+    "windows.length_s=10",
+    "model.n_members=12",
+    "model.keep=0.25",
+    "report=false",
+]
 
 
 def relabel(monkeypatch, change):
@@ -25,7 +32,7 @@ def relabel(monkeypatch, change):
 
 
 def test_a_test_patient_leaves_no_trace_in_the_model(tmp_path, monkeypatch, fits):
-    job = [*DEPTH, "protocol=cross_subject", "cache.enabled=false"]
+    job = [*DEPTH, "protocol=cross_subject", "cache.enabled=false", "refit=false"]
     train(tmp_path / "plain", *job)
     other, labels = patient(9)
     relabel(monkeypatch, lambda number, *own: (other, labels) if number == 2 else own)
@@ -50,6 +57,7 @@ def test_labels_drawn_per_patient_score_at_chance(tmp_path, monkeypatch):
         "data.duration_s=200",
         "protocol.cross_subject.n_folds=5",
         "cache.enabled=false",
+        "refit=false",
     )
     assert overall(tmp_path)["cross_subject", "depth", "balanced_accuracy"] == pytest.approx(0.5, abs=0.15)
 
@@ -64,7 +72,14 @@ def test_one_seed_gives_one_result_and_members_differ(tmp_path):
 
 @pytest.mark.parametrize("channels", ["[Fp1]", "[Fp1,F4,O1,O2]"])
 def test_the_svm_reaches_scikit_learns_objective(tmp_path, fits, channels):
-    train(tmp_path, *QUICK[:3], f"data.channels={channels}", "protocol.bootstrap.n_repeats=3", "study=null")
+    train(
+        tmp_path,
+        *QUICK[:3],
+        f"data.channels={channels}",
+        "protocol.bootstrap.n_repeats=3",
+        "study=null",
+        "report=false",
+    )
     for fit in fits:
         fold = fit.fold
         x, target = (
@@ -81,7 +96,7 @@ def test_the_svm_reaches_scikit_learns_objective(tmp_path, fits, channels):
 
 
 def test_blocks_keep_their_distance(tmp_path, fits):
-    train(tmp_path, *QUICK, "protocol=blocked", "tasks=[induction]", "study=null")
+    train(tmp_path, *QUICK, "protocol=blocked", "tasks=[induction]", "study=null", *SCORES_ONLY)
     predictions = pd.read_csv(tmp_path / "predictions.csv")
     assert not predictions.duplicated(["subject", "time_s"]).any()
     for split, tested in predictions.groupby("split"):
@@ -131,7 +146,14 @@ def test_the_auc_equals_scikit_learns(pe_run):
 
 
 def test_the_index_is_scored_on_every_label(tmp_path):
-    train(tmp_path, "experiment=depth_index_robustness", *QUICK, "data.duration_s=900", "augment_hours=1")
+    train(
+        tmp_path,
+        "experiment=depth_index_robustness",
+        *QUICK,
+        "data.duration_s=900",
+        "augment_hours=1",
+        *SCORES_ONLY,
+    )
     rows, scores = pd.read_csv(tmp_path / "predictions.csv"), overall(tmp_path)["cross_subject", "index"]
     assert rows.query("subject == 'sim01'").target.tolist() == patient(duration_s=900)[1].bis.values.tolist()
     assert scores["mae"] == pytest.approx((rows.prediction - rows.target).abs().mean(), abs=0.01)
@@ -143,14 +165,19 @@ def test_the_index_is_scored_on_every_label(tmp_path):
 
 
 def test_the_pe_paper_on_real_eeg(tmp_path, real_data):
-    train(tmp_path, "data=ntuh", f"data.root={real_data / 'ntuh'}")
+    train(tmp_path, "data=ntuh", f"data.root={real_data / 'ntuh'}", *SCORES_ONLY)
     found = overall(tmp_path).xs("balanced_accuracy", level="metric").tolist()
     assert all(score >= floor for score, floor in zip(found, [0.94, 0.83, 0.92, 0.75], strict=True))
 
 
 def test_the_tespar_paper_on_real_eeg(tmp_path, real_data):
     train(
-        tmp_path, "experiment=moca2009", "data=ntuh", f"data.root={real_data / 'ntuh'}", "protocol=half_split"
+        tmp_path,
+        "experiment=moca2009",
+        "data=ntuh",
+        f"data.root={real_data / 'ntuh'}",
+        "protocol=half_split",
+        *SCORES_ONLY,
     )
     found = overall(tmp_path)["half_split", "depth"]
     assert found["accuracy"] >= 0.73 and found["within_one"] >= 0.93

@@ -5,13 +5,12 @@ import shutil
 import pytest
 
 from doa_torch import InputError, load_model, train
-from tests.support import QUICK
+from tests.support import QUICK, SCORES_ONLY
 
 pytestmark = pytest.mark.slow
 
 # With a study and validation curves, whose tables are saved beside the page.
 RUN = [*QUICK, "tasks=[induction]", "protocol=cross_subject", "val=0.4"]
-OFF = ["report=false", "refit=false"]
 
 
 def files(folder):
@@ -28,7 +27,7 @@ def full(tmp_path_factory):
 @pytest.fixture(scope="module")
 def bare(tmp_path_factory):
     folder = tmp_path_factory.mktemp("bare")
-    train(folder, *RUN, *OFF)
+    train(folder, *RUN, *SCORES_ONLY)
     return folder
 
 
@@ -48,7 +47,7 @@ def test_asking_for_the_model_names_the_key(bare):
 
 
 def test_such_a_run_counts_as_finished_and_the_console_says_what_it_lacks(cli, bare):
-    done = cli("train", *RUN, *OFF, f"hydra.run.dir={bare}")
+    done = cli("train", *RUN, *SCORES_ONLY, f"hydra.run.dir={bare}")
     assert "not repeated" in done.err
     assert "report=false" in done.out and "refit=false" in done.out and "report.html" not in done.out
 
@@ -74,12 +73,12 @@ def test_adding_the_page_does_not_cost_the_model(full, tmp_path):
 
 def test_overwriting_leaves_no_page_or_model_of_the_old_run(full, bare, tmp_path):
     folder = shutil.copytree(full, tmp_path / "run")
-    train(folder, *RUN, *OFF, "overwrite=true")
+    train(folder, *RUN, *SCORES_ONLY, "overwrite=true")
     assert files(folder) == files(bare)
 
 
 def test_the_users_own_files_of_those_names_are_not_in_the_way(tmp_path):
     for name in ("report.html", "model.safetensors"):
         (tmp_path / name).write_text("mine")
-    train(tmp_path, *RUN, *OFF)
+    train(tmp_path, *RUN, *SCORES_ONLY)
     assert (tmp_path / "report.html").read_text() == (tmp_path / "model.safetensors").read_text() == "mine"

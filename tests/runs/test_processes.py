@@ -9,14 +9,21 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from doa_torch import train
-from tests.support import DOA_TORCH, LOOPBACK, QUICK, ROOT, TINY, command, overall, wait_for
+from doa_torch import load_model, train
+from tests.support import DOA_TORCH, LOOPBACK, QUICK, ROOT, SCORES_ONLY, TINY, command, overall, wait_for
 from tests.tasks.test_long_eeg import JOINT, write_study
 
 pytestmark = pytest.mark.slow
 
 DDP = ["trainer=ddp", "trainer.accelerator=cpu", "trainer.devices=2"]
-JOB = ["experiment=moca2009", *QUICK, "windows.length_s=10", "model.n_members=7", "model.keep=0.5"]
+JOB = [
+    "experiment=moca2009",
+    *QUICK,
+    "windows.length_s=10",
+    "model.n_members=7",
+    "model.keep=0.5",
+    "report=false",
+]
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +35,7 @@ def _loopback(monkeypatch):
 @pytest.fixture(scope="module")
 def alone(tmp_path_factory):
     folder = tmp_path_factory.mktemp("alone")
-    train(folder, *JOB)
+    train(folder, *JOB, "refit=false")
     return folder
 
 
@@ -39,7 +46,15 @@ def assert_same(folder, other):
 
 def test_a_sweep_under_ddp_runs_each_job_once_and_equals_one_process(tmp_path, alone):
     done = command(
-        "train", "-m", "seed=0,1", *JOB, *DDP, "cache.enabled=false", "hydra.sweep.dir=sweep", cwd=tmp_path
+        "train",
+        "-m",
+        "seed=0,1",
+        *JOB,
+        *DDP,
+        "refit=false",
+        "cache.enabled=false",
+        "hydra.sweep.dir=sweep",
+        cwd=tmp_path,
     )
     assert done.returncode == 0 and done.stderr.count("Job ") == 2 and done.stdout.count("Summary:") == 1, (
         done.stderr
@@ -76,11 +91,12 @@ def test_two_torchrun_nodes(tmp_path, alone):
         for n in range(2)
     ]
     try:
-        assert ["Report:" in node.communicate(timeout=200)[0] for node in nodes] == [True, False]
+        assert ["Scores:" in node.communicate(timeout=200)[0] for node in nodes] == [True, False]
     finally:
         for node in nodes:
             node.terminate()
     assert_same(tmp_path / "run", alone)
+    assert load_model(tmp_path / "run").task == "depth"
 
 
 def test_a_users_network_under_ddp(tmp_path):
@@ -93,6 +109,7 @@ def test_a_users_network_under_ddp(tmp_path):
         *TINY,
         "data.n_subjects=2",
         "model.steps=20",
+        *SCORES_ONLY,
     ]
     done = command("train", *job, *DDP, f"hydra.run.dir={tmp_path}", cwd=ROOT / "docs/examples")
     assert done.returncode == 0, done.stderr
@@ -101,7 +118,16 @@ def test_a_users_network_under_ddp(tmp_path):
 
 def test_a_dense_net_with_two_targets_and_a_covariate_under_ddp(tmp_path):
     write_study(tmp_path)
-    done = command("train", *JOINT.split(), *DDP, "hydra.run.dir=run", "val=0.5", "memory_mb=0", cwd=tmp_path)
+    done = command(
+        "train",
+        *JOINT.split(),
+        *DDP,
+        "hydra.run.dir=run",
+        "val=0.5",
+        "memory_mb=0",
+        "report=false",
+        cwd=tmp_path,
+    )
     assert done.returncode == 0, done.stderr
     rows = pd.read_csv(tmp_path / "run/predictions.csv")
     assert set(rows.task) == {"index", "state"} and not rows.duplicated(["task", "time_s"]).any()
