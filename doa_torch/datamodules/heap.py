@@ -21,13 +21,13 @@ def _resident_bytes() -> int:
     return int(_USAGE.read_bytes().split()[1]) * mmap.PAGESIZE
 
 
-def trim_heap() -> None:
-    """Cheap enough for every turn: it acts only once the process has grown by `_SLACK_BYTES`."""
+def trim_heap(slack_bytes: int = _SLACK_BYTES) -> None:
+    """Cheap enough for every turn: it acts only once the process has grown by `slack_bytes`."""
     global _lowest
     if _trim is None:
         return
     now = _resident_bytes()
     _lowest = min(_lowest, now)
-    if now > _lowest + _SLACK_BYTES:
+    if now > _lowest + slack_bytes:
         _trim(0)
         _lowest = _resident_bytes()
