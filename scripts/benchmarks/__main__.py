@@ -25,8 +25,10 @@ PARTS = (
     "live",
     "page",
     "runs",
+    "sweep",
     "cohort",
     "scale",
+    "memory",
     "operations",
     "streaming",
     "processes",
@@ -46,7 +48,7 @@ parser.add_argument(
     "--against",
     type=Path,
     metavar="DIR",
-    help="a checkout of another release, for orders, live, runs, scale and operations",
+    help="a checkout of another release, for orders, live, runs, sweep, scale, memory and operations",
 )
 args = parser.parse_args()
 if unknown := set(args.parts) - set(PARTS):
