@@ -1,11 +1,13 @@
 """Every test prediction, as the parts of predictions.csv."""
 
 from collections.abc import Iterator, Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from doa_torch.evaluation.assessment import Assessment
+from doa_torch.storage import as_text, atomic
 from doa_torch.targets.outputs import Classes, Output
 
 _ROWS_AT_ONCE = 50_000
@@ -47,3 +49,33 @@ def prediction_tables(assessments: Sequence[Assessment]) -> Iterator[pd.DataFram
     for assessment in assessments:
         for start in range(0, len(assessment.predictions), _ROWS_AT_ONCE):
             yield _table(assessment, assessment.predictions[start : start + _ROWS_AT_ONCE], with_readout)
+
+
+def _as_cell(value: object) -> str:
+    text = str(as_text(value))
+    if any(mark in text for mark in ',"\n\r'):
+        return '"' + text.replace('"', '""') + '"'
+    return text
+
+
+def _cells(column: pd.Series) -> list[str]:
+    """Each distinct value is spelt once."""
+    if column.dtype.kind == "f":
+        values = column.to_numpy()
+        places, bits = pd.factorize(values.view(f"i{values.itemsize}"))  # or -0.0 would pass for 0.0
+        numbers = bits.view(values.dtype)
+        words = np.where(np.isnan(numbers), "", numbers.astype(str)).tolist()
+    else:
+        places, distinct = pd.factorize(column)
+        words = [*map(_as_cell, distinct), ""]  # the last stands for a missing value
+    return np.array(words, object)[places].tolist()
+
+
+def write_predictions(path: Path, assessments: Sequence[Assessment]) -> None:
+    """What `write_csv` would write, a part at a time and several times as fast."""
+    with atomic(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
+        for number, table in enumerate(prediction_tables(assessments)):
+            if not number:
+                file.write(",".join(table.columns) + "\n")
+            lines = map(",".join, zip(*(_cells(table[name]) for name in table)))
+            file.write("\n".join(lines) + "\n")

@@ -80,10 +80,10 @@ def _resampled(tables: scipy.sparse.csr_array, n_levels: int, weights: np.ndarra
     for start in range(0, len(weights), n_at_once):
         some = weights[start : start + n_at_once]
         counts = (by_cell @ some.T).reshape(n_levels, -1, len(some))
-        lower = np.zeros(counts.shape[1:])  # the rows of all lower states, by bin
+        lower = counts[0]  # the rows of all lower states, by bin
         n_right = np.zeros(len(some))
         n_pairs = np.zeros(len(some))
-        for of_level in counts:
+        for of_level in counts[1:]:
             up_to = lower.cumsum(0)
             n_right += np.einsum("bw,bw->w", of_level, up_to - lower / 2)
             n_pairs += of_level.sum(0) * up_to[-1]

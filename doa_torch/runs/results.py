@@ -11,7 +11,7 @@ import pandas as pd
 from doa_torch.errors import InputError
 from doa_torch.evaluation.assessment import Assessment, added_metrics, metrics_of
 from doa_torch.evaluation.headlines import SIMULATED_CAVEAT, few_patients_caveat, headline_table
-from doa_torch.evaluation.predictions import prediction_tables
+from doa_torch.evaluation.predictions import prediction_tables, write_predictions
 from doa_torch.io.output_folder import locked_folder
 from doa_torch.models.model import Model
 from doa_torch.models.model_file import MODEL_FILE, require_rebuildable, save_models
@@ -165,7 +165,7 @@ class Results:
             "warnings": [*provenance.get("warnings", ()), *self.warnings],
         }
         self._write_models(folder)
-        write_csv(folder / "predictions.csv", prediction_tables(self.assessments))
+        write_predictions(folder / "predictions.csv", self.assessments)
         if switched_off(REPORT_FILE, provenance["config"]):
             write_run_tables(folder, self.assessments, studies, provenance)
         else:

@@ -364,13 +364,17 @@ class Consciousness(Classes):
         logits = as_logits(outputs)
         return logits[..., 1] - logits[..., 0]
 
+    def encode(self, labels: Tensor) -> Tensor:
+        return (labels > 0.5).long()
+
     def decode(self, heads: HeadOutputs) -> dict[str, Tensor]:
         margins = self.margins(heads[MAIN])
-        votes = margins.sign().sum(0) + 1e-3 * margins.mean(0).tanh()
-        return {"conscious": (votes > 0).long(), "p_conscious": (self.slope * margins.mean(0)).sigmoid()}
+        mean = margins.mean(0)
+        votes = margins.sign().sum(0) + 1e-3 * mean.tanh()
+        return {"conscious": (votes > 0).long(), "p_conscious": (self.slope * mean).sigmoid()}
 
     def shares(self, outputs: Tensor) -> Tensor:
-        p_conscious = self.decode({MAIN: outputs})["p_conscious"]
+        p_conscious = (self.slope * self.margins(outputs).mean(0)).sigmoid()
         return torch.stack([1 - p_conscious, p_conscious], -1)
 
     def calibrated(self, outputs: Tensor, labels: Tensor) -> Self:
@@ -380,10 +384,15 @@ class Consciousness(Classes):
         class_sizes = np.where(positive, positive.sum(), (~positive).sum())
         weights = 1 / class_sizes
         softened = positive + (1 - 2 * positive) / (class_sizes + 2)
+        weighted = weights * scores
+        wanted = weighted @ softened
         slope = 0.0
         for _ in range(12):  # Newton's steps
-            p = (1 + np.tanh(slope * scores / 2)) / 2
-            slope += weights @ ((softened - p) * scores) / (weights @ (p * (1 - p) * scores**2) + 1e-9)
+            p = np.tanh(slope / 2 * scores) / 2 + 0.5
+            step = (wanted - weighted @ p) / (weighted @ (p * (1 - p) * scores) + 1e-9)
+            slope += step
+            if abs(step) < 1e-7 * slope:  # the next would be its square
+                break
         return replace(self, slope=max(float(slope), 1e-3))
 
 
