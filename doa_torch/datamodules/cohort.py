@@ -1,9 +1,10 @@
 """A first look at every recording, so that a bad file is found before any long work."""
 
 import hashlib
+import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -32,12 +33,22 @@ class Survey:
     checksums: dict[str, str]  # SHA-256 by file name
     key: str  # stands for the case's content and settings
     digests: list[str]  # by which a model knows the recording again, whatever its name and labels
-    labels: Labels
+    other_labels: Labels  # without BIS
+    packed_bis: (
+        bytes  # its times and values, compressed, as they would take 16 bytes for each second of a cohort
+    )
     sfreq: float
     duration_s: float
     ch_names: list[str]
     sites: list[str]
     bads: dict[str, str]
+
+    @property
+    def labels(self) -> Labels:
+        if not self.packed_bis:
+            return self.other_labels
+        time_s, values = np.frombuffer(bytearray(zlib.decompress(self.packed_bis))).reshape(2, -1)
+        return replace(self.other_labels, bis=Track(time_s, values))
 
     @property
     def frontal_channels(self) -> list[int]:
@@ -185,11 +196,12 @@ def _stored(labels: Labels) -> Entry:
     values["words"] = {name: cells.words for name, cells in columns.items()}
     arrays = {f"{part}/{name}": getattr(cells, part) for name, cells in columns.items() for part in _OF_CELLS}
     if labels.bis:
-        arrays |= labels.bis._asdict()
+        arrays["bis"] = np.frombuffer(zlib.compress(np.array(labels.bis, float).tobytes(), 1), np.uint8)
     return {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}, values
 
 
 def _restored(tensors: dict[str, Tensor], values: dict[str, Any]) -> Labels:
+    """All except for BIS."""
     arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
     columns: dict[str, Sequence[Annotation]] = {}
     for name, words in values["words"].items():
@@ -199,7 +211,7 @@ def _restored(tensors: dict[str, Tensor], values: dict[str, Any]) -> Labels:
         values["markers"],
         [Interval(*interval) for interval in values["intervals"]],
         [Annotation(*event) for event in values["events"]],
-        Track(arrays["time_s"], arrays["values"]) if "time_s" in arrays else None,
+        None,
         columns,
         values["unused_columns"],
     )
@@ -210,12 +222,13 @@ def _survey(case: Case, columns: list[str], cache: Cache, known: dict[Path, str]
         checksums = _checksums(case.files(), known)
     key = digest([list(checksums.values()), case.settings])
     tracks, values = cache.get(
-        ["metadata", key, columns], lambda: _look(case, columns, cache, key, checksums)
+        ["survey with tracks", key, columns], lambda: _look(case, columns, cache, key, checksums)
     )
     for notice in values.pop("notices"):
         notify(f"{case.name}: {notice}")
+    bis = tracks["bis"].numpy().tobytes() if "bis" in tracks else b""
     labels = _restored(tracks, values.pop("labels"))
-    return Survey(checksums, key, labels=labels, **values)
+    return Survey(checksums, key, other_labels=labels, packed_bis=bis, **values)
 
 
 def _require_same_cases(data: DataSet, cluster: Cluster) -> None:

@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 _SLACK_BYTES = 2**27
+LITTLE_SLACK = 2**24  # for where a run is at its largest
 _USAGE = Path("/proc/self/statm")
 _trim = None
 if sys.platform == "linux" and _USAGE.exists():

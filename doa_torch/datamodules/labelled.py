@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from doa_torch.datamodules.cohort import Cohort
-from doa_torch.datamodules.heap import trim_heap
+from doa_torch.datamodules.heap import LITTLE_SLACK, trim_heap
 from doa_torch.datamodules.store import Store
 from doa_torch.datamodules.table import CachedTable
 from doa_torch.index.copies import OtherRecorders
@@ -71,7 +71,7 @@ class LabelledWindows:
         parts = {}
         for part in target.parts:
             rows, left_out = _labelled_rows(cohort, table, part)
-            trim_heap(0)  # each recording's rows were held apart first
+            trim_heap(LITTLE_SLACK)  # each recording's rows were held apart first
             its_output = output.parts[part.name]
             parts[part.name] = cls(
                 store, cohort, table, part, its_output, rows, left_out, augment_hours, pretrained

@@ -9,7 +9,7 @@ import pandas as pd
 from torchmetrics import Metric
 
 from doa_torch.datamodules.cohort import Cohort
-from doa_torch.datamodules.heap import trim_heap
+from doa_torch.datamodules.heap import LITTLE_SLACK, trim_heap
 from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.errors import InputError
 from doa_torch.evaluation.curves import Curves
@@ -68,7 +68,7 @@ class Assessment:
 
     def __post_init__(self, measures: Mapping[str, np.ndarray] | None) -> None:
         measures = measures or {}
-        trim_heap(0)  # large arrays cannot use the holes that the work on each recording has left
+        trim_heap(LITTLE_SLACK)  # large arrays cannot use the holes that the work on each recording has left
         self.scores, self.calibration = self._scored(self.predictions, measures)
         if self.groups is not None:
             self.scores = pd.concat(
@@ -162,7 +162,7 @@ def assessments_of(
         assessments.append(assessment)
         # The models and the curves belong to all targets, and are kept once.
         shared |= {"models": [], "curves": None}
-    trim_heap(0)
+    trim_heap(LITTLE_SLACK)
     return assessments
 
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.fold import Fold
-from doa_torch.datamodules.heap import trim_heap
+from doa_torch.datamodules.heap import LITTLE_SLACK, trim_heap
 from doa_torch.datamodules.table import Table
 from doa_torch.errors import notify
 from doa_torch.evaluation.alarms import alarms_against
@@ -24,6 +24,7 @@ from doa_torch.targets.outputs import Consciousness
 from doa_torch.targets.rows import grouped
 
 _VALUES_AT_ONCE = 2**21  # of inputs, in one forward pass
+_ROWS_ON_A_CPU = 2048  # with more, the members' layers fall out of its cache, and leave holes in the heap
 _CODES = ("quality", "alarm", "technical_alarm")
 PROBABILITY = "probability_{}"  # of the class with this place
 
@@ -51,7 +52,12 @@ def _joined(parts: list[Columns]) -> Columns:
 def _pieces(model: Model, fold: Fold, case: int) -> Iterator[tuple[Inputs, Tensor | None]]:
     """A recording's windows, some at a time, with their covariates."""
     measured = fold.table.measured(case)
-    for windows in _chunks(np.arange(len(measured.time_s)), fold.table):
+    chunks = _chunks(np.arange(len(measured.time_s)), fold.table)
+    if fold.table.device.type == "cpu":
+        chunks = [
+            some for chunk in chunks for some in np.array_split(chunk, math.ceil(len(chunk) / _ROWS_ON_A_CPU))
+        ]
+    for windows in chunks:
         piece = Inputs._make(part[windows[0] : windows[-1] + 1] for part in measured)
         yield piece, model.covariates.along(fold.windows.covariates, case, piece.time_s)
 
@@ -127,7 +133,7 @@ def _as_table(parts: list[Columns]) -> pd.DataFrame:
     columns: dict[str, Any] = {}
     for name in list(parts[0]):
         columns[name] = np.concatenate([part.pop(name) for part in parts])
-        trim_heap()
+        trim_heap(LITTLE_SLACK)
     if "quality" in columns:
         columns["quality"] = pd.Categorical.from_codes(columns["quality"], QUALITY_WORDS)
     return pd.DataFrame(columns, copy=False)

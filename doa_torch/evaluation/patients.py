@@ -49,7 +49,7 @@ def patients_of(
     table: pd.DataFrame, labelled: Mapping[str, np.ndarray], alarms: pd.DataFrame | None = None
 ) -> dict[int, Patient]:
     """By `subject`, which is a column of the table or of `labelled`. `alarms` has a row of counts for each subject."""
-    predicted = {str(name): table[name].to_numpy() for name in table.select_dtypes(["number", "bool"])}
+    predicted = {str(name): table[name].to_numpy() for name in table if table[name].dtype.kind in "fiub"}
     subject = labelled["subject"][predicted["row"]] if "subject" in labelled else predicted["subject"]
     edges = np.concatenate([[0], np.flatnonzero(subject[1:] != subject[:-1]) + 1, [len(subject)]])
     starts = edges[:-1]

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 import scipy.sparse
 
+from doa_torch.datamodules.heap import LITTLE_SLACK, trim_heap
 from doa_torch.evaluation.patients import Pairs
 
 T = TypeVar("T")
@@ -93,6 +94,7 @@ def _resampled(tables: scipy.sparse.csr_array, n_levels: int, weights: np.ndarra
 
 
 def _sorted_side(patients: Sequence[T], pairs_of: Callable[[T], Pairs], side: int, n_rows: int) -> np.ndarray:
+    trim_heap(LITTLE_SLACK)
     values = np.empty(n_rows)
     start = 0
     for patient in patients:

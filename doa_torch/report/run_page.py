@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from doa_torch.datamodules.heap import LITTLE_SLACK, trim_heap
 from doa_torch.evaluation.assessment import Assessment, added_metrics, metrics_of
 from doa_torch.evaluation.headlines import few_patients_caveat, headline_table
 from doa_torch.evaluation.paired import each_patient
@@ -212,4 +213,5 @@ def write_run_page(
     data = assessments[0].cohort.data
     title = f"{' and '.join(dict.fromkeys(part.output.title for part in assessments))} from EEG: {data.name}"
     facts = list(_facts(assessments, provenance))
+    trim_heap(LITTLE_SLACK)  # the figures have counted all rows by now
     write_page(folder / REPORT_FILE, title, facts, sections, simulated=data.simulated)
