@@ -1,19 +1,23 @@
 """A first look at every recording, so that a bad file is found before any long work."""
 
 import hashlib
-from collections.abc import Iterable, Iterator
+import zlib
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from doa_torch.datamodules.cache import Cache, Entry
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datasets.dataset import Case, DataSet
 from doa_torch.errors import InputError, WriteError, notices_to, notify, require_choice
+from doa_torch.io.cells import Cells
 from doa_torch.io.labels import Interval, Labels
 from doa_torch.io.naming import naming
 from doa_torch.io.recording import Annotation, Recording, Track
@@ -21,18 +25,30 @@ from doa_torch.pipeline.montage import membership
 from doa_torch.pipeline.quality import bad_electrodes, sample_seconds
 from doa_torch.storage import digest, sha256_of
 
+_OF_CELLS = ("onset_s", "duration_s", "codes")
+
 
 @dataclass(frozen=True)
 class Survey:
     checksums: dict[str, str]  # SHA-256 by file name
     key: str  # stands for the case's content and settings
     digests: list[str]  # by which a model knows the recording again, whatever its name and labels
-    labels: Labels
+    other_labels: Labels  # without BIS
+    packed_bis: (
+        bytes  # its times and values, compressed, as they would take 16 bytes for each second of a cohort
+    )
     sfreq: float
     duration_s: float
     ch_names: list[str]
     sites: list[str]
     bads: dict[str, str]
+
+    @property
+    def labels(self) -> Labels:
+        if not self.packed_bis:
+            return self.other_labels
+        time_s, values = np.frombuffer(bytearray(zlib.decompress(self.packed_bis))).reshape(2, -1)
+        return replace(self.other_labels, bis=Track(time_s, values))
 
     @property
     def frontal_channels(self) -> list[int]:
@@ -103,12 +119,16 @@ class Cohort:
         return np.array([numbers[case.subject] for case in self.cases])
 
 
-def _checksums(files: Iterable[Path]) -> dict[str, str]:
-    """By name. A recording and its label file may share one, in different folders."""
+def _checksums(files: Iterable[Path], known: dict[Path, str] | None = None) -> dict[str, str]:
+    """By name, which a recording and its label file may share. Those that `known` lacks are added to it."""
+    if known is None:
+        known = {}
     checksums: dict[str, str] = {}
     for number, path in enumerate(dict.fromkeys(filter(Path.is_file, files))):
         name = f"{path.name} ({number + 1})" if path.name in checksums else path.name
-        checksums[name] = sha256_of(path)
+        if path not in known:
+            known[path] = sha256_of(path)
+        checksums[name] = known[path]
     return checksums
 
 
@@ -164,34 +184,51 @@ def _look(case: Case, columns: list[str], cache: Cache, key: str, checksums: dic
     values = {name: getattr(recording, name) for name in ("sfreq", "duration_s", "ch_names", "sites")}
     values["bads"] = bads
     values["digests"] = digests
-    values["labels"] = {
-        name: getattr(labels, name)
-        for name in ("markers", "intervals", "events", "columns", "unused_columns")
-    }
     values["notices"] = [notice.removeprefix(f"{recording.name}: ") for notice in notices]
-    bis = {}
+    tracks, values["labels"] = _stored(labels)
+    return tracks, values
+
+
+def _stored(labels: Labels) -> Entry:
+    """What has a value for every second goes into tensors."""
+    columns = {name: Cells.of(cells) for name, cells in labels.columns.items()}
+    values = {name: getattr(labels, name) for name in ("markers", "intervals", "events", "unused_columns")}
+    values["words"] = {name: cells.words for name, cells in columns.items()}
+    arrays = {f"{part}/{name}": getattr(cells, part) for name, cells in columns.items() for part in _OF_CELLS}
     if labels.bis:
-        bis = {name: torch.from_numpy(array) for name, array in labels.bis._asdict().items()}
-    return bis, values
+        arrays["bis"] = np.frombuffer(zlib.compress(np.array(labels.bis, float).tobytes(), 1), np.uint8)
+    return {name: torch.from_numpy(array.copy()) for name, array in arrays.items()}, values
 
 
-def _survey(case: Case, columns: list[str], cache: Cache) -> Survey:
+def _restored(tensors: dict[str, Tensor], values: dict[str, Any]) -> Labels:
+    """All except for BIS."""
+    arrays = {name: tensor.numpy() for name, tensor in tensors.items()}
+    columns: dict[str, Sequence[Annotation]] = {}
+    for name, words in values["words"].items():
+        onset_s, duration_s, codes = (arrays[f"{part}/{name}"] for part in _OF_CELLS)
+        columns[name] = Cells(onset_s, duration_s, codes, words)
+    return Labels(
+        values["markers"],
+        [Interval(*interval) for interval in values["intervals"]],
+        [Annotation(*event) for event in values["events"]],
+        None,
+        columns,
+        values["unused_columns"],
+    )
+
+
+def _survey(case: Case, columns: list[str], cache: Cache, known: dict[Path, str] | None) -> Survey:
     with naming(case.name):
-        checksums = _checksums(case.files())
+        checksums = _checksums(case.files(), known)
     key = digest([list(checksums.values()), case.settings])
-    bis, values = cache.get(["survey", key, columns], lambda: _look(case, columns, cache, key, checksums))
+    tracks, values = cache.get(
+        ["survey with tracks", key, columns], lambda: _look(case, columns, cache, key, checksums)
+    )
     for notice in values.pop("notices"):
         notify(f"{case.name}: {notice}")
-    stored = values.pop("labels")
-    labels = Labels(
-        stored["markers"],
-        [Interval(*interval) for interval in stored["intervals"]],
-        [Annotation(*event) for event in stored["events"]],
-        Track(bis["time_s"].numpy(), bis["values"].numpy()) if bis else None,
-        {name: [Annotation(*cell) for cell in cells] for name, cells in stored["columns"].items()},
-        stored["unused_columns"],
-    )
-    return Survey(checksums, key, labels=labels, **values)
+    bis = tracks["bis"].numpy().tobytes() if "bis" in tracks else b""
+    labels = _restored(tracks, values.pop("labels"))
+    return Survey(checksums, key, other_labels=labels, packed_bis=bis, **values)
 
 
 def _require_same_cases(data: DataSet, cluster: Cluster) -> None:
@@ -220,13 +257,18 @@ def _warn_of_twins(surveyed: list[tuple[Case, Survey]]) -> None:
 
 
 def survey_cohort(
-    data: DataSet, columns: list[str], cache: Cache, cluster: Cluster, on_bad_file: str
+    data: DataSet,
+    columns: list[str],
+    cache: Cache,
+    cluster: Cluster,
+    on_bad_file: str,
+    checksums: dict[Path, str] | None = None,
 ) -> Cohort:
     require_choice("on_bad_file", on_bad_file, ("stop", "skip"))
 
     def attempt(case: Case) -> Survey | str:
         try:
-            return _survey(case, columns, cache)
+            return _survey(case, columns, cache, checksums)
         except WriteError:
             raise
         except InputError as error:

@@ -131,7 +131,7 @@ class Fold:
         return torch.from_numpy(self.windows.rows.target[self.sample])
 
     def examples(self, head: Head) -> Examples:
-        rows = self.windows.rows[self.train]
+        rows = self.windows.rows.at(self.train)
         positions = self.windows.positions[self.train]
         examples = head.examples(rows, positions, self.table.layout.unlabelled, self.seed)
         if self.windows.pretrained:

@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 from jinja2 import Environment
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from doa_torch.report.files import figure_files
@@ -18,14 +19,23 @@ _DPI = 150
 _MAX_ROWS = 1200
 
 
+def _lay_out(figure: Figure) -> None:
+    """Once and for all. A figure that still has a layout engine is drawn twice whenever it is saved."""
+    FigureCanvasAgg(figure)
+    figure.set_dpi(_DPI)
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    figure.set_layout_engine(None)
+
+
 def _rendered(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a name in a script that the font lacks
+        _lay_out(figure)
         figure.savefig(
             buffer, format=kind, dpi=_DPI, metadata={"CreationDate": None} if kind == "pdf" else None
         )
-    figure.set_layout_engine("none")  # laying out once is enough
     return buffer.getvalue()
 
 
@@ -54,6 +64,13 @@ def _save_figure(folder: Path, name: str, figure: Figure, png: bytes) -> None:
             scratch.write_bytes(content)
 
 
+def save_tables(folder: Path, sections: list[Section], simulated: bool) -> None:
+    for section in sections:
+        if section.saves_tables:
+            for name, table in section.tables.items():
+                write_csv(folder / f"{name}.csv", table.round(6).assign(simulated=simulated))
+
+
 def write_page(
     path: Path,
     title: str,
@@ -73,9 +90,8 @@ def write_page(
             images[name] = base64.b64encode(png).decode(), round(figure.get_figwidth() * 100)
             if save_parts:
                 _save_figure(path.parent, name, figure, png)
-        if save_parts and section.saves_tables:
-            for name, table in section.tables.items():
-                write_csv(path.parent / f"{name}.csv", table.round(6).assign(simulated=simulated))
+    if save_parts:
+        save_tables(path.parent, sections, simulated)
     template = Environment(autoescape=True).from_string(
         Path(__file__).with_name("page.html").read_text("utf-8")
     )
