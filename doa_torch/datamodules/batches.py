@@ -249,7 +249,9 @@ class BagBatches(Batches):
         return self.folds[0].table.layout.in_copies(positions, self.head.copy_numbers(turns))
 
     def _inputs(self, varied: np.ndarray, take: Take = Table.take) -> Tensor:
-        return self.head.varied(taken(self.folds, varied, take), varied + np.arange(self.batch_size)[self.part])
+        return self.head.varied(
+            taken(self.folds, varied, take), varied + np.arange(self.batch_size)[self.part]
+        )
 
     def fetch(self, steps: range) -> list[Any]:
         positions, labels, weights = self._bags_of(steps)

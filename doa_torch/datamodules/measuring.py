@@ -6,7 +6,7 @@ A GPU spends its time on launches, so it gets long pieces of several signals at 
 import math
 import threading
 from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple
 
 import torch
@@ -16,7 +16,7 @@ from doa_torch.errors import InputError
 from doa_torch.pipeline.montage import Montage
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.pipeline.smoothing import Smoother
-from doa_torch.pipeline.stream import Stream
+from doa_torch.pipeline.stream import Stream, marking_the_last
 from doa_torch.targets.copies import Signal
 
 _PIECES_AS_ONE = 8  # on a device, of those that fit a processor's cache
@@ -98,6 +98,10 @@ def _joined(pieces: list[Tensor], n_signals: int) -> Tensor:
     return torch.cat(pieces, 1)
 
 
+def _turn_on(device: torch.device) -> AbstractContextManager[object]:
+    return nullcontext() if device.type == "cpu" else _DEVICE_TURN
+
+
 def _measure_alike(
     pipeline: Pipeline, signals: Sequence[Signal], device: torch.device, restart_windows: int | None
 ) -> list[MeasuredSignal]:
@@ -116,10 +120,13 @@ def _measure_alike(
         n_times = max(whole.shape[-1] for whole in wholes) + math.ceil(sfreq)
         batch = torch.stack([_lengthened(whole, sfreq, n_times) for whole in wholes])
         chunks = iter(batch.tensor_split(math.ceil(len(batch) * n_times / size), -1))
-    with nullcontext() if device.type == "cpu" else _DEVICE_TURN:
-        parts = list(stream.run(chunk.to(device) for chunk in chunks))
-        if not parts:
-            raise InputError("A signal holds no samples. Check the copies that your target makes.")
+    parts = []
+    for chunk, is_last in marking_the_last(chunks):  # they are read and varied outside the turn
+        with _turn_on(device):
+            parts.append(stream.push(chunk.to(device), is_last))
+    if not parts:
+        raise InputError("A signal holds no samples. Check the copies that your target makes.")
+    with _turn_on(device):
         values = _joined([part.values for part in parts], len(signals))
         quality = _joined([part.quality for part in parts], len(signals))
         signs = _joined([part.signs for part in parts], len(signals))

@@ -41,9 +41,7 @@ def padded(positions: Sequence[np.ndarray]) -> np.ndarray:
     return columns
 
 
-def taken(
-    folds: Sequence[Fold], positions: np.ndarray, take: Take = Table.take
-) -> Tensor:
+def taken(folds: Sequence[Fold], positions: np.ndarray, take: Take = Table.take) -> Tensor:
     """The inputs at `positions` (n, n_folds, ...), each from its fold's table. A shared table is read once."""
     parts = []
     start = 0

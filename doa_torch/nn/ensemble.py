@@ -20,7 +20,6 @@ def vote_shares(logits: Tensor) -> Tensor:
     """
     # Over a short last axis, torch takes ten times as long.
     n_members = len(logits)
-    n_classes = logits.shape[-1]
     by_class = logits.unsqueeze(1).flatten(1, -2).mT
     probability = by_class.softmax(1, dtype=torch.promote_types(logits.dtype, torch.float32)).mean(0)
     choices = by_class.detach().max(1).indices

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -64,6 +65,12 @@ class _RunningStage:
         return windows._replace(quality=judged.quality, signs=judged.signs)
 
 
+def marking_the_last(chunks: Iterable[Tensor]) -> Iterator[tuple[Tensor, bool]]:
+    for chunk, following in pairwise(chain(chunks, [None])):
+        assert chunk is not None
+        yield chunk, following is None
+
+
 class Stream:
     """Gives each window's features, or unless it `measures` the window itself.
 
@@ -89,13 +96,8 @@ class Stream:
 
     def run(self, chunks: Iterable[Tensor]) -> Iterator[Inputs]:
         """A whole signal."""
-        waiting = None
-        for chunk in chunks:
-            if waiting is not None:
-                yield self.push(waiting)
-            waiting = chunk
-        if waiting is not None:
-            yield self.push(waiting, last=True)
+        for chunk, is_last in marking_the_last(chunks):
+            yield self.push(chunk, is_last)
 
     def push(self, chunk: Tensor, last: bool = False) -> Inputs:
         """Take the next (..., n_chans, n_times) in microvolts. `last` ends the signal."""

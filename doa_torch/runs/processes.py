@@ -54,12 +54,6 @@ def checked(trainer: dict[str, Any]) -> dict[str, Any]:
     if accelerator == "mps" or (accelerator == "auto" and torch.backends.mps.is_available()):
         notify("Apple's MPS has no float64, which the filters need, so this run uses the CPU.")
         return trainer | {"accelerator": "cpu"}
-    if trainer.get("deterministic") is True and accelerator != "cpu" and torch.cuda.is_available():
-        notify(
-            "CUDA has no deterministic running sum or median, which the features need. This run uses "
-            "deterministic=warn: every other op is deterministic."
-        )
-        trainer = trainer | {"deterministic": "warn"}
     plugins = as_list(trainer.get("plugins"))
     if not any(isinstance(plugin, ClusterEnvironment) for plugin in plugins):
         plugins += _slurm_plugins(trainer)
@@ -127,11 +121,19 @@ def _group_error(error: Exception) -> InputError:
     return InputError(f"Process {rank} cannot work with the others: {cause.rstrip('.')}. {remedy}")
 
 
+def _set_deterministic(mode: bool | str | None) -> None:
+    """Each Trainer would set this too, but the features are computed before there is one."""
+    if mode:
+        os.environ.setdefault("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+        torch.use_deterministic_algorithms(True, warn_only=mode == "warn")
+
+
 def launch_cluster(trainer: dict[str, Any], workers: int | None = None, timeout_min: float = 30) -> Cluster:
     """Processes that are already under way stay as they are."""
     if workers is not None:
         require_integer("workers", workers, 1, MAX_WORKERS)
     require_positive("collective_timeout_min", timeout_min, 10**6)
+    _set_deterministic(trainer.get("deterministic"))
     strategy = trainer.get("strategy", "auto")
     if spawns(strategy):  # this process must not touch a GPU before it forks
         return Cluster.of_process_group(torch.device("cpu"), workers)

@@ -12,7 +12,7 @@ from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.datamodules.loading import Batch
 from doa_torch.errors import InputError
 from doa_torch.targets.outputs import Classes, Output
-from doa_torch.tasks.own_loader import bootstrap_counts, labelled_rows
+from doa_torch.tasks.own_loader import bootstrap_counts
 
 Weighted = tuple[Tensor, Tensor | None]  # encoded labels and their weights: (n,), or (n_members, n)
 
@@ -58,16 +58,21 @@ def is_dense(labels: Tensor, batch: Batch) -> bool:
 
 
 def _weighted(
-    output: Output, labels: Tensor, batch: Batch, row_weight: Tensor | None, class_weights: Tensor | None
+    output: Output,
+    labels: Tensor,
+    batch: Batch,
+    row_weight: Tensor | None,
+    class_weights: Tensor | None,
+    is_own_loader: bool,
 ) -> Weighted:
-    """A label that is missing or masked gets no weight."""
+    """A label that is missing or masked gets no weight. To drop its row, the host would have to wait for the device."""
     dense = is_dense(labels, batch)
     if not dense and BAG_WEIGHT not in batch:
         labels = labels.flatten()
     factors = []
     if row_weight is not None:
         factors.append(row_weight[..., None] if dense else row_weight)
-    if dense or isinstance(batch["y"], Mapping):
+    if dense or isinstance(batch["y"], Mapping) or (is_own_loader and labels.is_floating_point()):
         known = labels.isfinite()
         if dense and "mask" in batch:
             known = known & batch["mask"]
@@ -111,11 +116,6 @@ class LabelEncoder:
     def is_dense(self, batch: Batch, output: Output) -> bool:
         return is_dense(next(iter(_by_part(batch, output).values())), batch)
 
-    def for_training(self, batch: Batch, output: Output) -> Batch:
-        if self.is_own_loader and not self.is_dense(batch, output):
-            return labelled_rows(batch)
-        return batch
-
     def weighted(self, batch: Batch, output: Output, n_bags: int) -> list[Weighted]:
         """In the order of the output's parts. `n_bags` members each need a bootstrap, if the batch brings none."""
         labels = self.labels(batch, output)
@@ -129,6 +129,6 @@ class LabelEncoder:
             name: weights.to(batch["x"].device) for name, weights in self.class_weights.items()
         }
         return [
-            _weighted(part, labels[name], batch, row_weight, self.class_weights.get(name))
+            _weighted(part, labels[name], batch, row_weight, self.class_weights.get(name), self.is_own_loader)
             for name, part in output.parts.items()
         ]

@@ -48,12 +48,6 @@ def first_rows(loader: Any, trainer: Trainer) -> Batch:
     return rows
 
 
-def labelled_rows(batch: Batch) -> Batch:
-    """Without the rows whose label is NaN."""
-    known = batch["y"].flatten().isfinite()
-    return {key: batch[key][known] for key in ("x", "y", "covariates") if isinstance(batch.get(key), Tensor)}
-
-
 def bootstrap_counts(x: Tensor, n_members: int) -> Tensor:
     """(n_members, batch): how often each member's bootstrap draw holds each row, the same in every epoch.
 

@@ -5,7 +5,6 @@ from copy import deepcopy
 from dataclasses import replace
 from typing import Any, Self
 
-import torch
 from lightning import LightningModule, Trainer
 from torch import Tensor, nn
 from torch.optim import Optimizer
@@ -143,9 +142,7 @@ class Task(BaseTask):
     def training_step(self, batch: Batch, batch_idx: int = 0) -> dict[str, Tensor]:
         """Returns the `loss` to minimise, and as `mean_loss` the one that is logged."""
         objective = self.fit_objective
-        batch = self._label_encoder.for_training(as_dict(batch), objective.output)
-        if not len(batch["x"]):  # every process must still take its step
-            return {"loss": 0 * torch.stack([value.sum() for value in self.parameters()]).sum()}
+        batch = as_dict(batch)
         n_bags = 1 if self.ensemble_settings.draw == "all" else len(objective.members)
         labels = self._label_encoder.weighted(batch, objective.output, n_bags)
         inputs = self._inputs(batch, is_bounded=False)._replace(

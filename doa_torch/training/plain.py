@@ -72,7 +72,7 @@ def fit_copy(
     callbacks = deepcopy(
         trainers.callbacks, copies
     )  # one that names a layer of the module then names the copy's
-    torch.manual_seed(fold.seed)  # for weights that are drawn in the set-up
+    torch.default_generator.manual_seed(fold.seed)  # for weights that are drawn in the set-up
     view = data.for_fold(fold, head_name)
     if isinstance(copy, Task):  # ahead of the Trainer, whose arguments may depend on the length of an epoch
         ask_for_batches(copy, view, trainers.max_batches)

@@ -48,8 +48,12 @@ class Progress(Callback):
 
     def _seed_next_step(self) -> None:
         """A batch is transformed before its own hooks are called."""
-        if self.seed is not None:
-            torch.manual_seed(self.seed + self.step)
+        if self.seed is None:
+            return
+        # `torch.manual_seed` would also reach the GPUs that this fit does not use.
+        torch.default_generator.manual_seed(self.seed + self.step)
+        if self.losses.is_cuda:
+            torch.cuda.manual_seed(self.seed + self.step)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.losses = self.losses.to(pl_module.device)

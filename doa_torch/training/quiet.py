@@ -43,11 +43,10 @@ def quiet_lightning() -> Iterator[None]:
     was_deterministic = torch.are_deterministic_algorithms_enabled()
     only_warned = torch.is_deterministic_algorithms_warn_only_enabled()
     was_benchmarking = torch.backends.cudnn.benchmark
-    gpus = range(torch.cuda.device_count() if torch.cuda.is_initialized() else 0)
     for logger in loggers:
         logger.addFilter(_is_news)
     try:
-        with warnings.catch_warnings(), torch.random.fork_rng(gpus):
+        with warnings.catch_warnings(), torch.random.fork_rng(devices=[]):
             for message in _NEEDLESS_WARNINGS:
                 warnings.filterwarnings("ignore", message)
             yield

@@ -19,7 +19,6 @@ from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.loading import Batch, Batches, in_order
 from doa_torch.datamodules.resumable import ResumableData
 from doa_torch.datamodules.table import Table
-from doa_torch.users_code import is_users
 from doa_torch.ensembles.folds import FittedFolds
 from doa_torch.evaluation.curves import Curves, mean_curves
 from doa_torch.nn import StackedEnsemble
@@ -29,6 +28,7 @@ from doa_torch.tasks.optimising import clip_gradients
 from doa_torch.tasks.scores import Scores
 from doa_torch.tasks.task import Task
 from doa_torch.training.trainers import NO_VALIDATION, Fit, Trainers, collecting_cycles
+from doa_torch.users_code import is_users
 
 _MAX_ON_A_CPU = 2500  # more members would fall out of its cache, and gain nothing
 _SHORT_BAG = 1024
@@ -207,7 +207,9 @@ class StackedTraining:
         stack = fitted.stack(head_name).part(members)
         train = StackedBatches(fitted, head_name, members, bags, trainers.max_batches)
         val = validation_sample(train.folds[0], train.head, len(stack), alone)
-        if self.ignores_epochs and not len(val):  # Lightning takes longer to end an epoch than we take for a step
+        if self.ignores_epochs and not len(
+            val
+        ):  # Lightning takes longer to end an epoch than we take for a step
             train.epoch_length = int(trainers.max_batches)
         arguments = trainers.by_steps if len(val) else NO_VALIDATION
         module = StackedFit(self.task, stack, fitted, head_name)

@@ -240,8 +240,9 @@ class Trainers:
         ours: list[Callback] = [progress] if self.spawns else [progress, resume]
         is_alone = fit.cluster.size == 1 and not self.spawns
         trainer = self.new(fit.name, [*ours, *fit.callbacks], is_alone, **arguments)
+        gpus = [self.cluster.device] if self.cluster.device.type == "cuda" else []
         try:
-            with _plain_errors():
+            with _plain_errors(), torch.random.fork_rng(gpus):
                 trainer.fit(fit.module, datamodule=fit.data, ckpt_path=resume.path if resume.stored else None)
             if not isinstance(fit.module, Task) and not self.spawns:  # a task has checked that itself
                 require_averaged(trainer)

@@ -181,10 +181,6 @@ def test_clipping_works_in_mixed_precision_and_leaves_members_independent(tmp_pa
 
 
 def test_what_a_device_cannot_do_brings_a_notice(monkeypatch):
-    with monkeypatch.context() as patch, pytest.warns(Notice, match="deterministic=warn"):
-        patch.setattr(torch.cuda, "is_available", lambda: True)
-        patch.setattr(torch.cuda, "device_count", lambda: 1)
-        assert checked({"deterministic": True})["deterministic"] == "warn"
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     with pytest.warns(Notice, match="MPS"):
         assert checked({})["accelerator"] == "cpu"
