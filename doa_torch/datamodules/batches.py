@@ -228,16 +228,18 @@ class BagBatches(Batches):
         )
         self.last_step = max_batches
 
+    def _fits_a_page(self, n_batches: int) -> bool:
+        first = self.folds[0]
+        return n_batches * len(self.folds) * self.batch_size <= _rows_in(first.table.working_mb, first)
+
     def _page_mb(self, n_batches: int) -> float:
         first = self.folds[0]
-        group_mb = first.table.working_mb
         if _is_on_disk(first):
             # Each page is a pass over the whole cache, so much of the memory goes to fewer of them. Two are held.
             return max(_MIN_PAGE_MB, min(first.table.memory_mb, 2**20) / 3)
-        is_one_page = n_batches * len(self.folds) * self.batch_size <= _rows_in(group_mb, first)
         is_measured_anew = not first.windows.table.holds_features
-        if is_one_page or is_measured_anew:
-            return group_mb
+        if is_measured_anew or self._fits_a_page(n_batches):
+            return first.table.working_mb
         return 4 * _GATHERED_MB * first.table.working_scale
 
     def _bags_of(self, steps: range) -> Bags:

@@ -250,6 +250,7 @@ class MeasuredTable(Table):
         self.room_mb = cached.room_mb
         self.kept: dict[int, Tensor] = {}
         self.size_mb = self.layout.offsets[-1] * math.prod(pipeline.window_shape) * 4 / 2**20
+        self.is_small = self.size_mb <= self.room_mb * _SHARE_OF_A_FOLD
 
     @torch.no_grad()
     def inputs(self, entry: int) -> Tensor:
@@ -258,9 +259,16 @@ class MeasuredTable(Table):
         faulty = torch.from_numpy(self.layout.quality[entry] > 0).to(self.device)
         features = self.pipeline(self.cached.inputs(entry).to(self.device))
         inputs = Smoother(self.pipeline.recipe).push(features, faulty)
-        if self.size_mb <= self.room_mb * _SHARE_OF_A_FOLD:
+        if self.is_small:
             self.kept[entry] = inputs
         return inputs
+
+    def windows(self, positions: np.ndarray, width: int | None = None) -> Tensor:
+        if (
+            self.is_small and len(positions) >= self.layout.offsets[-1]
+        ):  # to sort them by entry would cost more
+            self.hold()
+        return super().windows(positions, width)
 
     @torch.no_grad()
     def measured(self, entry: int) -> Inputs:

@@ -57,16 +57,20 @@ def needs_gradient(x: Tensor) -> bool:
     return (x.requires_grad and torch.is_grad_enabled()) or is_in_forward_ad()
 
 
-def is_plain_cpu(x: Tensor) -> bool:
-    """Whether its memory can be read as it is: nothing traces, transforms or fakes it."""
-    return (
-        not torch.compiler.is_compiling()
-        and type(x) in (Tensor, torch.nn.Parameter)
-        and x.is_cpu
-        and not is_transforming()
-        and not count_dispatch_modes()
-        and not torch.jit.is_tracing()
+def _is_eager() -> bool:
+    """Whether nothing traces, transforms or fakes the ops."""
+    return not (
+        torch.compiler.is_compiling() or is_transforming() or count_dispatch_modes() or torch.jit.is_tracing()
     )
+
+
+def is_plain_cpu(x: Tensor) -> bool:
+    """Whether its memory can be read as it is."""
+    return _is_eager() and type(x) in (Tensor, torch.nn.Parameter) and x.is_cpu
+
+
+def runs_kernel(x: Tensor) -> bool:
+    return _is_eager() and not why_no_kernels(x.device) and x.numel() > 0
 
 
 def runs_cpu_kernel(x: Tensor) -> bool:
@@ -123,14 +127,22 @@ def _require_agreement(
     if name.removesuffix(BACKWARD) + BACKWARD in DEFINITIONS:
         # At a low temperature, the definition rounds more in float32 than the kernel does.
         expected = definition(probe.double(), *arguments).to(probe.dtype)
-        tolerance = 1e-7 + _SOFT_TOLERANCE * float(expected.nan_to_num(0).abs().max())
+        tolerance = _SOFT_TOLERANCE * float(expected.nan_to_num(0).abs().max())
+        # A gradient may be all zeros, and the kernel's rounding is divided by the temperature.
+        tolerance += 1e-5 / float(arguments[1]) if name.endswith(BACKWARD) else 1e-7
     else:
         expected = definition(probe, *arguments)
         tolerance = 1e-5
     torch.testing.assert_close(found, expected, equal_nan=True, atol=tolerance, rtol=1e-6)
 
 
-def checked_on_gpu(family: str, definition: Callable[..., Tensor], x: Tensor, *arguments: Any) -> Tensor:
+def checked_on_gpu(
+    family: str,
+    definition: Callable[..., Any],
+    x: Tensor,
+    *arguments: Any,
+    check: Callable[..., None] = _require_agreement,
+) -> Any:
     """The Triton kernel's result, once it has agreed with the definition on this device, length and settings."""
     name = definition.__name__
     options = arguments[1:] if name.endswith(BACKWARD) else arguments
@@ -146,7 +158,7 @@ def checked_on_gpu(family: str, definition: Callable[..., Tensor], x: Tensor, *a
     try:
         kernel = find_kernel("gpu", family, name)
         if (settings, x.shape[-1]) not in _gpu_verdicts:
-            _require_agreement(kernel, definition, x, *arguments)
+            check(kernel, definition, x, *arguments)
             _gpu_verdicts[settings, x.shape[-1]] = True
         return kernel(x, *arguments)
     except torch.OutOfMemoryError:

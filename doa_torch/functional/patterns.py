@@ -38,6 +38,7 @@ def pattern_distribution(
             the exact one.
 
     Example:
+        >>> import torch
         >>> pattern_distribution(torch.tensor([4.0, 7, 9, 10, 6, 11, 3]))
         tensor([0.4000, 0.0000, 0.2000, 0.4000, 0.0000, 0.0000])
     """

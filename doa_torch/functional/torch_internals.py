@@ -31,3 +31,8 @@ def is_only_mapping() -> bool:
         return all(level.key() == functorch.TransformType.Vmap for level in functorch.get_interpreter_stack())
     except (ImportError, AttributeError, TypeError):
         return False
+
+
+def can_fuse_adam(device: torch.device) -> bool:
+    """On a CPU, on CUDA, and on a device that a plug-in brings, as torch takes that for granted too."""
+    return device.type in ("cpu", "cuda", getattr(_bindings, "_get_privateuse1_backend_name", str)())

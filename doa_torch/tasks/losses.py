@@ -12,8 +12,7 @@ from torch import Tensor, nn
 
 from doa_torch.ensembles.members import Members, copied, template_of
 from doa_torch.errors import InputError, notify
-from doa_torch.functional.dispatch import runs_cpu_kernel
-from doa_torch.functional.members import fused_losses
+from doa_torch.functional.members import can_fuse, fused_step
 from doa_torch.models.members import member_outputs, with_covariates
 from doa_torch.nn import BaggedEnsemble, LinearSVM, StackedEnsemble
 from doa_torch.targets.outputs import Classes, Output, as_logits
@@ -144,8 +143,6 @@ class Objective:
 
     def member_losses(self, rows: Inputs, labels: list[Weighted]) -> Tensor:
         """Each member's mean loss, over all targets."""
-        if (fused := self._fused_losses(rows, *labels[0])) is not None:
-            return fused
         by_part = self.output.split(outputs_of(self.members, rows, self.output), 1)
         losses = [
             self.weights.get(name, 1.0) * self.of_target(name, outputs, its_labels)
@@ -153,8 +150,9 @@ class Objective:
         ]
         return sum(losses[1:], losses[0])
 
-    def _fused_losses(self, rows: Inputs, target: Tensor, weight: Tensor | None) -> Tensor | None:
-        """If a kernel has them in one pass."""
+    def _fused_step(self, rows: Inputs, labels: Weighted, n_processes: int) -> tuple[Tensor, Tensor] | None:
+        """The two values of a step, if a kernel has them in one pass."""
+        target, weight = labels
         has_plain_loss = (
             self.losses.get(self.output.name) is None and type(self.output).losses is Classes.losses
         )
@@ -167,13 +165,15 @@ class Objective:
             return None
         layers = self.members.layers
         x = with_covariates(rows.x, rows.covariates)
-        is_float32 = x.dtype == weight.dtype == torch.float32 and not torch.is_autocast_enabled("cpu")
-        if not (layers.kernel and is_float32 and runs_cpu_kernel(x)):
+        if not (layers.kernel and can_fuse(x, weight)):
             return None
-        return fused_losses(layers.kernel, x, target, weight, *layers.parameters)
+        numbers = [float(self.svm.C * n_processes)] if self.svm else []
+        return fused_step(layers.kernel, x, target, weight, *layers.parameters, *numbers)
 
     def step(self, rows: Inputs, labels: list[Weighted], n_rows: int, n_processes: int) -> dict[str, Tensor]:
         """What a training step returns: the `loss` to minimise, and the members' `mean_loss` to show."""
+        if fused := self._fused_step(rows, labels[0], n_processes):
+            return {"loss": fused[0], "mean_loss": fused[1]}
         losses = self.member_losses(rows, labels)
         mean_loss = losses.detach().mean()
         if svm := self.svm:  # libsvm's objective, which sums over all training rows

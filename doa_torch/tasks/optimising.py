@@ -14,6 +14,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from doa_torch.ensembles.members import Members
 from doa_torch.errors import InputError, require_choice, require_positive
+from doa_torch.functional.torch_internals import can_fuse_adam
 from doa_torch.nn import StackedEnsemble
 
 Factory = Callable[..., Any]
@@ -53,9 +54,7 @@ def _new_optimizer(
     offered: dict[str, Any] = {"lr": lr, "weight_decay": weight_decay}
     if is_svm:
         offered["betas"] = _SVM_BETAS
-    is_plain = all(
-        value.dtype == torch.float32 and value.device.type in ("cpu", "cuda") for value in parameters
-    )
+    is_plain = all(value.dtype == torch.float32 and can_fuse_adam(value.device) for value in parameters)
     if may_fuse and is_plain and cls in (optim.Adam, optim.AdamW) and "foreach" not in given:
         offered["fused"] = True
     accepted = {name: value for name, value in offered.items() if name in taken and value is not None}

@@ -15,7 +15,7 @@ _LOGGERS = (
 _GREETING = re.compile(
     r"[GTH]PU available|💡|Using default `ModelCheckpoint`|`Trainer.fit` stopped|Loading `train_dataloader`|LOCAL_RANK"
     r"|Restor(ing|ed all) states|Initializing distributed|-+\ndistributed_backend|Using .*(AMP|Precision)"
-    r"|`Trainer\(.*\)` was configured so|Trainer already configured"
+    r"|`Trainer\(.*\)` was configured so|Trainer already configured|You are using a CUDA device"
 )
 # These are about choices that we have made for the user, or about the libraries' own insides.
 _NEEDLESS_WARNINGS = (
@@ -25,6 +25,7 @@ _NEEDLESS_WARNINGS = (
     r"Checkpoint directory .* exists and is not empty",
     r"Experiment logs directory .* exists and is not empty",
     r"The `srun` command is available",
+    r"It is recommended to use `self.log\('(val|test)/",  # ours are summed over the processes already
     r"GPU available but not used",
     r"Found \d+ module\(s\) in eval mode",
     r"Total length of `list` across ranks is zero",

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
@@ -64,20 +64,43 @@ class StackedBatches(BagBatches):
         self.gathered_width = None if is_users(type(head)) else self.width
         self.mean = self._of_members(fitted.scaler.mean.view(len(fitted), 1, -1), numbers)
         self.gain = self._of_members(fitted.scaler.gain.view(len(fitted), 1, -1), numbers)
+        self.longest = int(bags.counts.max())
+        # Bags of unlike lengths meet in new ways for many steps, though each has only a few batches.
+        self.recombines = (
+            self.longest < self.n_batches and not self.from_disk and self._fits_a_page(self.longest)
+        )
+        if self.recombines:
+            self.page_batches = min(self.page_batches, self.longest)
 
     def _of_members(self, of_folds: Tensor, numbers: list[int]) -> Tensor:
         index = torch.tensor(numbers).to(self.device, non_blocking=True)
         return of_folds[..., : self.width].to(self.device).index_select(0, index)
 
-    def fetch(self, steps: range) -> list[StackedBatch]:
+    def _read(self, steps: range) -> StackedBatch:
+        """With a first axis over the steps."""
         positions, targets, weights = self._bags_of(steps)
         take = partial(Table.windows, width=self.gathered_width)
         x = self._inputs(self._varied(positions.numpy()), take)[..., : self.width]
         x.sub_(self.mean).mul_(self.gain).nan_to_num_(0, 0, 0)
-        if self.by_input:
-            x = x.mT.contiguous().mT
         targets = targets.to(self.device, non_blocking=True)
         weights = weights.to(self.device, non_blocking=True)
+        return StackedBatch(x, targets, weights)
+
+    @cached_property
+    def _whole_bags(self) -> StackedBatch:
+        return self._read(range(self.longest))
+
+    def _recombined(self, steps: range) -> StackedBatch:
+        n_members = len(self.folds)
+        turns = torch.tensor(steps)[:, None] % self.bags.counts
+        index = (turns * n_members + torch.arange(n_members)).flatten().to(self.device, non_blocking=True)
+        chosen = (values.flatten(0, 1).index_select(0, index) for values in self._whole_bags)
+        return StackedBatch._make(values.unflatten(0, turns.shape) for values in chosen)
+
+    def fetch(self, steps: range) -> list[StackedBatch]:
+        x, targets, weights = self._recombined(steps) if self.recombines else self._read(steps)
+        if self.by_input:
+            x = x.mT.contiguous().mT
         return list(map(StackedBatch, self.pinned(x), targets, weights))
 
 

@@ -57,7 +57,7 @@ def test_a_broken_kernel_fails_and_is_named(check, monkeypatch, name, fault):
 
 def test_a_wrong_gradient_of_members_fails(check, monkeypatch):
     kernel = members._with_gradients
-    monkeypatch.setattr(members, "_with_gradients", lambda *given: [*kernel(*given)[:-1], 0 * given[-1][-1]])
+    monkeypatch.setattr(members, "_with_gradients", lambda *given: [*kernel(*given)[:-1], 0 * given[1][-1]])
     assert check("cpu --only svm_losses")[0] == 1
 
 

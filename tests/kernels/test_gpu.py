@@ -15,6 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from doa_torch import Notice
 from doa_torch.functional import dispatch
+from doa_torch.functional.members import MEMBER_OPS
+from scripts.device_check import members
 from scripts.device_check.cases import LENGTHS, assert_as_defined, call, everyday, with_signal
 from tests.kernels.cases import calls
 from tests.support import ROOT
@@ -61,6 +63,9 @@ def _interpreted():
             assert_as_defined(
                 partial(dispatch.checked_on_gpu, family, definition), name, *call(name, everyday)
             )
+    for name in MEMBER_OPS:
+        for size in members.SIZES[:2]:
+            members.assert_as_autograd(dispatch.find_kernel("gpu", "members", name), name, size, "cpu")
     assert set(dispatch._gpu_verdicts.values()) == {True}
 
 
@@ -78,7 +83,7 @@ def test_the_interpreter_agrees_with_the_definitions():
 
 def _specialisations():
     """Each kernel, the types of its pointers, and its constants."""
-    from doa_torch.kernels.gpu import ordinal, regularity, soft_patterns, soft_tespar, tespar
+    from doa_torch.kernels.gpu import members, ordinal, regularity, soft_patterns, soft_tespar, tespar
 
     def typed(kind, names):
         return dict.fromkeys(names.split(), f"*{kind}")
@@ -90,7 +95,11 @@ def _specialisations():
     floats = "x temperature sums gradient by_place signs endless found opening closing table decay"
     tables = typed("i32", "ranks") | typed("i64", "alphabet")
     single, double = (typed(kind, floats) | tables for kind in ("fp32", "fp64"))
+    of_members = "x weight w b w1 b1 w2 b2 objectives losses d_w d_b d_w1 d_b1 d_w2 d_b2 errors"
+    stacked = typed("fp32", of_members) | typed("i64", "target") | {"cost": "fp32"}
     return [
+        (members.svm_step, stacked, (256, 1)),
+        (members.mlp_step, stacked, (64, 32, 16, 16)),
         (ordinal.fill_bins, counted, (3, 2, 2, 64, 512)),
         (ordinal.fill_bins, counted, (7, 1, 0, 0, 512)),
         (ordinal.fill_bins, weighted, (3, 1, 1, 64, 512)),

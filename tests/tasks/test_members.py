@@ -6,11 +6,13 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from doa_torch import Classification, EEGDataModule, cross_validate, protocols
+from doa_torch.functional.members import MEMBER_OPS
 from doa_torch.nn import MLP, BaggedEnsemble, LinearSVM
 from doa_torch.targets.outputs import Classes
 from doa_torch.tasks.losses import Inputs, Objective
 from doa_torch.tasks.own_loader import bootstrap_counts
 from doa_torch.training.stacked import StackedBatches
+from scripts.device_check import members as device_check
 from tests.support import simulated
 
 
@@ -24,18 +26,24 @@ def test_a_stack_has_the_losses_and_gradients_of_its_members(hidden, n_inputs, b
     weights = torch.rand(batch_size)
     stack = BaggedEnsemble(members).stacked()
     objective = Objective(stack, Classes("", range(4)))
-    losses = objective.member_losses(
-        Inputs(x, bag_weight=weights.expand(3, -1)), [(target, weights.expand(3, -1))]
-    )
-    (2 * losses).sum().backward()
+    each = weights.expand(3, -1)
+    step = objective.step(Inputs(x, bag_weight=each), [(target, each)], n_rows=0, n_processes=1)
+    (2 * step["loss"]).backward()
+    losses = []
     for number, member in enumerate(members):
-        expected = (
-            cross_entropy(member(x[number]), target[number], reduction="none") @ weights / weights.sum()
-        )
-        (2 * expected).backward()
-        torch.testing.assert_close(losses[number], expected)
+        rows = cross_entropy(member(x[number]), target[number], reduction="none")
+        losses.append(rows @ weights / weights.sum())
+        (2 * losses[-1]).backward()
         for stacked, parameter in zip(stack.parameters(), member.parameters(), strict=True):
             torch.testing.assert_close(stacked.grad[number], parameter.grad)
+    torch.testing.assert_close(step, {"loss": sum(losses), "mean_loss": sum(losses) / 3})
+
+
+@pytest.mark.parametrize("name", MEMBER_OPS)
+@pytest.mark.parametrize("size", device_check.SIZES[:2], ids=str)
+def test_a_fused_step_and_its_definition_equal_autograd(name, size, device):
+    for op in (getattr(torch.ops.doa_torch, name), MEMBER_OPS[name]):
+        device_check.assert_as_autograd(op, name, size, device)
 
 
 def test_a_finished_fit_holds_no_batches(monkeypatch):
@@ -57,24 +65,21 @@ def test_hashed_draws_look_like_independent_bootstraps():
     assert counts.mean().item() == pytest.approx(1, abs=0.02)
 
 
-def test_stacked_svms_have_the_hinge_and_its_gradient(form):
-    svms = [LinearSVM(5) for _ in range(3)]
+def test_stacked_svms_have_libsvms_objective_and_its_gradient(form):
+    svms = [LinearSVM(5, C=0.3) for _ in range(3)]
     for svm in svms:
         torch.nn.init.normal_(svm.weight)
     x = torch.randn(3, 37, 5)
     target = torch.randint(2, (3, 37))
     weights = torch.rand(3, 37)
     stack = BaggedEnsemble(svms).stacked()
-    losses = Objective(stack, Classes("", (0, 1))).member_losses(
-        Inputs(x, bag_weight=weights), [(target, weights)]
-    )
-    losses.sum().backward()
+    objective = Objective(stack, Classes("", (0, 1)))
+    loss = objective.step(Inputs(x, bag_weight=weights), [(target, weights)], n_rows=0, n_processes=2)["loss"]
+    loss.backward()
+    expected = 0
     for number, svm in enumerate(svms):
-        expected = (
-            (1 - (2 * target[number] - 1) * svm(x[number])).relu() @ weights[number] / weights[number].sum()
-        )
-        expected.backward()
-        torch.testing.assert_close(
-            [losses[number], *(value.grad[number] for value in stack.parameters())],
-            [expected, svm.weight.grad, svm.bias.grad],
-        )
+        hinges = (1 - (2 * target[number] - 1) * svm(x[number])).relu()
+        expected += svm.weight.square().sum() / 2 + 0.3 * 2 * hinges @ weights[number]
+    expected.backward()
+    gradients = [torch.stack([getattr(svm, name).grad for svm in svms]) for name in ("weight", "bias")]
+    torch.testing.assert_close([loss, *(value.grad for value in stack.parameters())], [expected, *gradients])

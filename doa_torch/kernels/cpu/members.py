@@ -1,5 +1,6 @@
 """Each member's loss and gradients in one pass over its own rows, which then stay in the processor's cache."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -90,7 +91,7 @@ def _backward(rows: np.ndarray, errors: np.ndarray, d_weight: np.ndarray, d_bias
 def _mlp(
     first: int, last: int, x: np.ndarray, target: np.ndarray, weight: np.ndarray,
     w1: np.ndarray, b1: np.ndarray, w2: np.ndarray, b2: np.ndarray,
-    losses: np.ndarray, d_w1: np.ndarray, d_b1: np.ndarray, d_w2: np.ndarray, d_b2: np.ndarray,
+    objectives: np.ndarray, losses: np.ndarray, d_w1: np.ndarray, d_b1: np.ndarray, d_w2: np.ndarray, d_b2: np.ndarray,
 ) -> None:  # fmt: skip
     n_rows = x.shape[1]
     n_classes, n_units = w2.shape[1:]
@@ -128,7 +129,7 @@ def _mlp(
             shares[row] = weight[m, row] / (max(whole, F(1e-12)) * total[row])
             loss -= weight[m, row] * np.log(logits[wanted, row] / total[row])
             logits[wanted, row] -= total[row]
-        losses[m] = loss / max(whole, F(1e-12))
+        objectives[m] = losses[m] = loss / max(whole, F(1e-12))
         for c in range(n_classes):
             summed = F(0)
             for row in range(n_rows):
@@ -150,7 +151,7 @@ def _mlp(
 @reordering_kernel
 def _svm(
     first: int, last: int, x: np.ndarray, target: np.ndarray, weight: np.ndarray, w: np.ndarray, b: np.ndarray,
-    losses: np.ndarray, d_w: np.ndarray, d_b: np.ndarray,
+    objectives: np.ndarray, losses: np.ndarray, d_w: np.ndarray, d_b: np.ndarray, C: np.float32,
 ) -> None:  # fmt: skip
     """`x` is (n_members, n_inputs, n_rows): an SVM has too few inputs to fill a vector."""
     n_inputs, n_rows = x.shape[1:]
@@ -169,28 +170,29 @@ def _svm(
             whole = whole + weight[m, row]
             loss = loss + active * shortfall
             summed = summed - sign * active
-        whole = max(whole, F(1e-12))
-        losses[m] = loss / whole
-        d_b[m, 0] = summed / whole
+        losses[m] = loss / max(whole, F(1e-12))
+        objectives[m] = C * loss
+        d_b[m, 0] = C * summed
         for k in range(n_inputs):
             summed = F(0)
             for row in range(n_rows):
                 summed += errors[row] * x[m, k, row]
-            d_w[m, 0, k] = summed / whole
+            d_w[m, 0, k] = w[m, 0, k] + C * summed
+            objectives[m] += w[m, 0, k] * w[m, 0, k] / F(2)
 
 
-def _with_gradients(
-    compiled: Any, x: Tensor, target: Tensor, weight: Tensor, parameters: tuple[Tensor, ...]
-) -> list[Tensor]:
-    given = [tensor.detach().contiguous().numpy() for tensor in (x, target, weight, *parameters)]
-    results = [np.empty(len(x), F), *map(np.empty_like, given[3:])]
-    in_threads(compiled, len(x), x[0].numel(), *given, *results)
+def _with_gradients(compiled: Any, tensors: Sequence[Tensor], *numbers: np.float32) -> list[Tensor]:
+    """`tensors` are x, target, weight and the parameters."""
+    given = [tensor.detach().contiguous().numpy() for tensor in tensors]
+    x = given[0]
+    results = [np.empty(len(x), F), np.empty(len(x), F), *map(np.empty_like, given[3:])]
+    in_threads(compiled, len(x), x[0].size, *given, *results, *numbers)
     return list(map(torch.from_numpy, results))
 
 
-def mlp_losses(x: Tensor, target: Tensor, weight: Tensor, *parameters: Tensor) -> list[Tensor]:
-    return _with_gradients(_mlp, x, target, weight, parameters)
+def mlp_losses(*tensors: Tensor) -> list[Tensor]:
+    return _with_gradients(_mlp, tensors)
 
 
-def svm_losses(x: Tensor, target: Tensor, weight: Tensor, *parameters: Tensor) -> list[Tensor]:
-    return _with_gradients(_svm, x.mT, target, weight, parameters)
+def svm_losses(x: Tensor, target: Tensor, weight: Tensor, w: Tensor, b: Tensor, C: float) -> list[Tensor]:
+    return _with_gradients(_svm, (x.mT, target, weight, w, b), F(C))

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from doa_torch.kernels.gpu.rows import BLOCK, over_rows
+from doa_torch.kernels.gpu.rows import block_for, over_rows
 
 _MAX_BINS_IN_REGISTERS = 128
 
@@ -105,8 +105,9 @@ def _bins(
     limit = rows.new_full((), tolerance) if kind == 2 else rows
     codes = rows.new_empty(n_rows, n_patterns, dtype=torch.int64) if kind == 1 else bins
     variances = bins.new_empty(n_rows, n_patterns) if kind == 1 else bins
-    fill_bins[(n_rows * triton.cdiv(n_times, BLOCK),)](
-        rows, bins, limit, codes, variances, *sizes, order, scale, kind, padded, BLOCK
+    block = block_for(n_times)
+    fill_bins[(n_rows * triton.cdiv(n_times, block),)](
+        rows, bins, limit, codes, variances, *sizes, order, scale, kind, padded, block
     )
     # torch adds in a fixed order when deterministic algorithms are asked for.
     return bins.scatter_add_(1, codes, variances) if kind == 1 else bins
@@ -116,7 +117,9 @@ def _entropies(x: Tensor, order: int, delay: int, scale: int, kind: int = 0, tol
     def entropy(rows: Tensor) -> Tensor:
         bins = _bins(rows, order, delay, scale, kind, tolerance)
         out = rows.new_empty(len(rows))
-        entropy_of_bins[(len(rows),)](bins, out, bins.shape[1] - 1, triton.cdiv(bins.shape[1], BLOCK), BLOCK)
+        n_bins = bins.shape[1] - 1
+        block = block_for(n_bins)
+        entropy_of_bins[(len(rows),)](bins, out, n_bins, triton.cdiv(n_bins, block), block)
         return out
 
     listed = 4 * x.shape[-1] if kind == 1 else 0

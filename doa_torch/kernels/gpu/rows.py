@@ -4,12 +4,18 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 import torch
+import triton
 from torch import Tensor
 
 from doa_torch.kernels.dtypes import result_dtype
 
 BLOCK = 512  # samples that one program takes at a time
 VALUES_AT_ONCE = 2**26  # samples and scratch; this also keeps a launch's programs within 32 bits
+
+
+def block_for(n_values: int) -> int:
+    """No more than a short row needs, and enough for a warp."""
+    return max(64, min(BLOCK, triton.next_power_of_2(n_values)))
 
 
 def on_device_of(x: Tensor) -> AbstractContextManager[object]:

@@ -185,7 +185,8 @@ def _epochs_backward(
         )
     # The sum cannot exceed this, so a sample that is sure of its sign gets no rounding errors.
     bounds = 2 * limits[:, None, None] * signs
-    of_log_signs = (opening - closing).cumsum(-1).clamp_(-bounds, bounds)
+    running = (opening - closing).cumsum(-1, dtype=torch.float64)  # in float32 it would drift along a window
+    of_log_signs = running.to(signs.dtype).clamp_(-bounds, bounds)
     if is_summed:
         of_log_signs += pad(opening[..., 1:], (0, 1)).flip(1)
     found = of_log_signs[:, 0] * signs[:, 1] - of_log_signs[:, 1] * signs[:, 0]

@@ -5,7 +5,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from doa_torch.kernels.gpu.rows import BLOCK, over_rows
+from doa_torch.kernels.gpu.rows import block_for, over_rows
 
 
 @triton.jit
@@ -77,6 +77,7 @@ def _matrices(x: Tensor, alphabet: Tensor, n_symbols: int, lag: int) -> Tensor:
     tail = (n_symbols,) * (2 if lag else 1)
     shapes = alphabet.shape[1] > 1
     n_times = x.shape[-1]
+    block = block_for(n_times)
     n_cells = n_symbols ** len(tail)
     table = alphabet.to(x.device, torch.int64).contiguous()
 
@@ -85,10 +86,10 @@ def _matrices(x: Tensor, alphabet: Tensor, n_symbols: int, lag: int) -> Tensor:
         totals = rows.new_empty(len(rows), dtype=torch.int32)
         dips = torch.empty_like(places) if shapes else places
         counts = totals.new_zeros(len(rows), n_cells)
-        list_crossings[(len(rows),)](rows, places, dips, totals, rows.stride(0), n_times, shapes, BLOCK)
+        list_crossings[(len(rows),)](rows, places, dips, totals, rows.stride(0), n_times, shapes, block)
         sizes = n_times, *table.shape, n_symbols, n_cells, min(lag, n_times)
-        count_epochs[(len(rows) * triton.cdiv(n_times, BLOCK),)](
-            places, dips, totals, table, counts, *sizes, lag > 0, shapes, BLOCK
+        count_epochs[(len(rows) * triton.cdiv(n_times, block),)](
+            places, dips, totals, table, counts, *sizes, lag > 0, shapes, block
         )
         return counts.to(rows.dtype).masked_fill_(totals[:, None] < 0, torch.nan)
 
