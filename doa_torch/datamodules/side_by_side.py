@@ -19,6 +19,11 @@ _VALUES_IN_A_BLOCK = 2**22
 Take = Callable[[Table, np.ndarray], Tensor]  # the inputs at some positions
 
 
+def single_windows(width: int | None = None) -> Take:
+    """Takes them without their context, and with `width` only their first features."""
+    return lambda table, positions: table.windows(positions, width)
+
+
 def blocks(n_values: Sequence[int]) -> Iterator[slice]:
     """Runs of folds that are small enough together, once each has as many values as the largest among them."""
     start = 0
@@ -54,7 +59,7 @@ def taken(folds: Sequence[Fold], positions: np.ndarray, take: Take = Table.take)
 
 
 def _windows(folds: Sequence[Fold], positions: Sequence[np.ndarray]) -> Tensor:
-    return taken(folds, padded(positions), Table.windows).to(folds[0].table.device)
+    return taken(folds, padded(positions), single_windows()).to(folds[0].table.device)
 
 
 def _without_padding(inputs: Tensor, positions: Sequence[np.ndarray]) -> Tensor:

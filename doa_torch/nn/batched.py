@@ -9,7 +9,6 @@ from torch import Tensor, nn
 from doa_torch.nn.classifiers import ACTIVATIONS, MLP, PLAIN_LAYERS, LinearSVM, require_inputs
 
 _MAX_FUSED_UNITS = 8  # with more, batched matrix products catch up
-_MAX_FUSED_CLASSES = 64  # a GPU holds each row's logits in registers
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
@@ -99,7 +98,7 @@ class Layers(NamedTuple):
             return "svm_losses" if template.n_outputs == 1 else None
         assert isinstance(template, MLP)
         is_small = len(template.hidden) == 1 and template.hidden[0] <= _MAX_FUSED_UNITS
-        if is_small and template.activation == "sigmoid" and 1 < template.n_outputs <= _MAX_FUSED_CLASSES:
+        if is_small and template.activation == "sigmoid" and template.n_outputs > 1:
             return "mlp_losses"
         return None
 

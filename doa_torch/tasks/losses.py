@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from doa_torch.ensembles.members import Members, copied, template_of
 from doa_torch.errors import InputError, notify
-from doa_torch.functional.members import can_fuse, fused_step
+from doa_torch.functional.members import find_step, with_gradients
 from doa_torch.models.members import member_outputs, with_covariates
 from doa_torch.nn import BaggedEnsemble, LinearSVM, StackedEnsemble
 from doa_torch.targets.outputs import Classes, Output, as_logits
@@ -150,30 +150,30 @@ class Objective:
         ]
         return sum(losses[1:], losses[0])
 
-    def _fused_step(self, rows: Inputs, labels: Weighted, n_processes: int) -> tuple[Tensor, Tensor] | None:
-        """The two values of a step, if a kernel has them in one pass."""
+    def _fused_step(self, rows: Inputs, labels: Weighted, n_processes: int) -> dict[str, Tensor] | None:
+        """If a kernel has the losses and their gradients in one pass."""
         target, weight = labels
         has_plain_loss = (
             self.losses.get(self.output.name) is None and type(self.output).losses is Classes.losses
         )
         has_flat_bags = rows.are_each_members_own and rows.x.ndim == 3
-        if (
-            not isinstance(self.members, StackedEnsemble)
-            or weight is None
-            or not (has_plain_loss and has_flat_bags)
-        ):
+        if not (isinstance(self.members, StackedEnsemble) and has_plain_loss and has_flat_bags):
             return None
         layers = self.members.layers
         x = with_covariates(rows.x, rows.covariates)
-        if not (layers.kernel and can_fuse(x, weight)):
+        step = find_step(layers.kernel, x) if layers.kernel else None
+        if not step or weight is None or weight.dtype != x.dtype:
             return None
         numbers = [float(self.svm.C * n_processes)] if self.svm else []
-        return fused_step(layers.kernel, x, target, weight, *layers.parameters, *numbers)
+        with torch.no_grad():
+            objectives, losses, *gradients = step(x, target, weight, *layers.parameters, *numbers)
+        loss = with_gradients(objectives.sum(), gradients, layers.parameters)
+        return {"loss": loss, "mean_loss": losses.mean()}
 
     def step(self, rows: Inputs, labels: list[Weighted], n_rows: int, n_processes: int) -> dict[str, Tensor]:
         """What a training step returns: the `loss` to minimise, and the members' `mean_loss` to show."""
         if fused := self._fused_step(rows, labels[0], n_processes):
-            return {"loss": fused[0], "mean_loss": fused[1]}
+            return fused
         losses = self.member_losses(rows, labels)
         mean_loss = losses.detach().mean()
         if svm := self.svm:  # libsvm's objective, which sums over all training rows

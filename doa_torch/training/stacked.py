@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from copy import deepcopy
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import groupby, pairwise
 from typing import Any, NamedTuple
 
@@ -18,7 +18,7 @@ from doa_torch.datamodules.batches import BagBatches, validation_sample
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.loading import Batch, Batches, in_order
 from doa_torch.datamodules.resumable import ResumableData
-from doa_torch.datamodules.table import Table
+from doa_torch.datamodules.side_by_side import single_windows
 from doa_torch.ensembles.folds import FittedFolds
 from doa_torch.evaluation.curves import Curves, mean_curves
 from doa_torch.nn import StackedEnsemble
@@ -27,6 +27,7 @@ from doa_torch.tasks.losses import Inputs, Objective
 from doa_torch.tasks.optimising import clip_gradients
 from doa_torch.tasks.scores import Scores
 from doa_torch.tasks.task import Task
+from doa_torch.training.replay import ReplayedStep
 from doa_torch.training.trainers import NO_VALIDATION, Fit, Trainers, collecting_cycles
 from doa_torch.users_code import is_users
 
@@ -79,7 +80,7 @@ class StackedBatches(BagBatches):
     def _read(self, steps: range) -> StackedBatch:
         """With a first axis over the steps."""
         positions, targets, weights = self._bags_of(steps)
-        take = partial(Table.windows, width=self.gathered_width)
+        take = single_windows(self.gathered_width)
         x = self._inputs(self._varied(positions.numpy()), take)[..., : self.width]
         x.sub_(self.mean).mul_(self.gain).nan_to_num_(0, 0, 0)
         targets = targets.to(self.device, non_blocking=True)
@@ -139,6 +140,7 @@ class StackedFit(LightningModule):
         self.own_metrics = task.own_metrics if head_name == MAIN else {}
         self.objective = Objective(stack, self.head.output, {self.head.output.name: self.loss})
         self.scores: Scores | None = None
+        self.replayed: ReplayedStep | None = None
 
     def configure_optimizers(self) -> Any:
         return self.optimizer_settings.configured(self, self.lr, is_svm=self.objective.svm is not None)
@@ -151,9 +153,22 @@ class StackedFit(LightningModule):
     ) -> None:
         clip_gradients(self, self.fit_members, gradient_clip_val, gradient_clip_algorithm)
 
+    def _step(self, x: Tensor, target: Tensor, weight: Tensor) -> dict[str, Tensor]:
+        return self.objective.step(Inputs(x, bag_weight=weight), [(target, weight)], n_rows=0, n_processes=1)
+
+    def _is_worth_recording(self, batch: StackedBatch) -> bool:
+        """A user's code might wait for the GPU, and an SVM's step is one kernel anyway."""
+        is_ours = self.loss is None and not is_users(type(self.head.output))
+        is_plain = not (torch.is_autocast_enabled() or torch.is_anomaly_enabled())
+        return batch.x.is_cuda and is_ours and is_plain and not self.objective.svm
+
     def training_step(self, batch: StackedBatch) -> dict[str, Tensor]:
-        inputs = Inputs(batch.x, bag_weight=batch.weight)
-        return self.objective.step(inputs, [(batch.target, batch.weight)], n_rows=0, n_processes=1)
+        if self.replayed is None and self._is_worth_recording(batch):
+            self.replayed = ReplayedStep(self._step, list(self.fit_members.parameters()), batch)
+        return (self.replayed or self._step)(*batch)
+
+    def on_train_end(self) -> None:
+        self.replayed = None
 
     def validation_step(self, batch: Batch) -> None:
         output = self.head.output

@@ -20,6 +20,7 @@ PARTS = (
     "measures",
     "orders",
     "soft",
+    "device",
     "training",
     "loading",
     "reading",
@@ -39,7 +40,10 @@ parser = argparse.ArgumentParser("scripts/benchmark", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)} (default: ops members)")
 parser.add_argument("--data", type=Path, metavar="DIR", help="the NTUH cases (default: simulated EEG)")
 parser.add_argument(
-    "--device", type=torch.device, default="cpu", help="for ops, members, measures and training, such as cuda"
+    "--device",
+    type=torch.device,
+    default="cpu",
+    help="for device, runs, training, ops, members, measures and soft",
 )
 parser.add_argument("--hours", type=int, nargs="+", default=[500, 5000], help="of EEG, for scale")
 parser.add_argument(
@@ -49,7 +53,7 @@ parser.add_argument(
     "--against",
     type=Path,
     metavar="DIR",
-    help="a checkout of another release, for orders, live, runs, sweep, scale, memory and operations",
+    help="a checkout of another release, to time beside this one",
 )
 args = parser.parse_args()
 if unknown := set(args.parts) - set(PARTS):

@@ -11,15 +11,16 @@ from scale import FIVE_FOLDS
 
 def run(cases: Cases, args: Namespace) -> None:
     data = ("data=ntuh", f"data.root={args.data.resolve()}") if args.data else ()
+    shared = ("cache.enabled=false", f"trainer.accelerator={args.device.type}")
     for job in (("experiment=nicolaou2011",), ("experiment=moca2009",), FIVE_FOLDS):
         for name, environment in releases(args).items():
             with tempfile.TemporaryDirectory() as folder:
-                spent, _ = train(Path(folder), *job, *data, "cache.enabled=false", **environment)
+                spent, stages = train(Path(folder), *job, *data, *shared, **environment)
                 overall = pd.read_csv(Path(folder) / "metrics.csv").query(
                     "subject.isna() and metric in ('balanced_accuracy', 'mae')"
                 )
             print(
-                f"{job[0]}, {name}: {spent.seconds:.0f} s, {spent.peak_gb:.2f} GB; scores "
-                f"{overall.value.round(3).tolist()}",
+                f"{job[0]}, {name}: {spent.seconds:.1f} s, of which features {stages['features']:.1f} and training "
+                f"{stages['training']:.1f}; {spent.peak_gb:.2f} GB; scores {overall.value.round(3).tolist()}",
                 flush=True,
             )

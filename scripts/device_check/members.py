@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from doa_torch import nn
-from doa_torch.functional.members import MEMBER_OPS
+from doa_torch.functional.members import find_step
 
 from .sides import seconds
 
@@ -67,7 +67,8 @@ def assert_as_autograd(
 
 
 def _check(name: str, device: torch.device) -> tuple[float, float]:
-    op = getattr(torch.ops.doa_torch, name)
+    op = find_step(name, torch.ones(1, device=device))
+    assert op, "It has no kernel."
     for size in SIZES:
         assert_as_autograd(op, name, size, device)
     there = arguments_of(name, *SIZES[-1], device)
@@ -77,4 +78,5 @@ def _check(name: str, device: torch.device) -> tuple[float, float]:
 
 
 def checks(device: torch.device) -> dict[str, Callable[[], tuple[float, float]]]:
-    return {name: partial(_check, name, device) for name in MEMBER_OPS}
+    names = list(_CASES) if device.type == "cpu" else ["svm_losses"]
+    return {name: partial(_check, name, device) for name in names}

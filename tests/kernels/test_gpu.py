@@ -15,7 +15,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from doa_torch import Notice
 from doa_torch.functional import dispatch
-from doa_torch.functional.members import MEMBER_OPS
+from doa_torch.functional import members as fused
 from scripts.device_check import members
 from scripts.device_check.cases import LENGTHS, assert_as_defined, call, everyday, with_signal
 from tests.kernels.cases import calls
@@ -63,9 +63,8 @@ def _interpreted():
             assert_as_defined(
                 partial(dispatch.checked_on_gpu, family, definition), name, *call(name, everyday)
             )
-    for name in MEMBER_OPS:
-        for size in members.SIZES[:2]:
-            members.assert_as_autograd(dispatch.find_kernel("gpu", "members", name), name, size, "cpu")
+    for size in members.SIZES[:2]:
+        members.assert_as_autograd(fused._on_gpu, "svm_losses", size, "cpu")
     assert set(dispatch._gpu_verdicts.values()) == {True}
 
 
@@ -95,11 +94,10 @@ def _specialisations():
     floats = "x temperature sums gradient by_place signs endless found opening closing table decay"
     tables = typed("i32", "ranks") | typed("i64", "alphabet")
     single, double = (typed(kind, floats) | tables for kind in ("fp32", "fp64"))
-    of_members = "x weight w b w1 b1 w2 b2 objectives losses d_w d_b d_w1 d_b1 d_w2 d_b2 errors"
+    of_members = "x weight w b objectives losses d_w d_b errors"
     stacked = typed("fp32", of_members) | typed("i64", "target") | {"cost": "fp32"}
     return [
         (members.svm_step, stacked, (256, 1)),
-        (members.mlp_step, stacked, (64, 32, 16, 16)),
         (ordinal.fill_bins, counted, (3, 2, 2, 64, 512)),
         (ordinal.fill_bins, counted, (7, 1, 0, 0, 512)),
         (ordinal.fill_bins, weighted, (3, 1, 1, 64, 512)),

@@ -6,7 +6,7 @@ import torch
 from torch.nn.functional import cross_entropy
 
 from doa_torch import Classification, EEGDataModule, cross_validate, protocols
-from doa_torch.functional.members import MEMBER_OPS
+from doa_torch.functional.members import svm_losses
 from doa_torch.nn import MLP, BaggedEnsemble, LinearSVM
 from doa_torch.targets.outputs import Classes
 from doa_torch.tasks.losses import Inputs, Objective
@@ -39,11 +39,10 @@ def test_a_stack_has_the_losses_and_gradients_of_its_members(hidden, n_inputs, b
     torch.testing.assert_close(step, {"loss": sum(losses), "mean_loss": sum(losses) / 3})
 
 
-@pytest.mark.parametrize("name", MEMBER_OPS)
 @pytest.mark.parametrize("size", device_check.SIZES[:2], ids=str)
-def test_a_fused_step_and_its_definition_equal_autograd(name, size, device):
-    for op in (getattr(torch.ops.doa_torch, name), MEMBER_OPS[name]):
-        device_check.assert_as_autograd(op, name, size, device)
+def test_the_svms_kernel_and_its_definition_equal_autograd(size, device):
+    for op in (torch.ops.doa_torch.svm_losses, svm_losses):
+        device_check.assert_as_autograd(op, "svm_losses", size, device)
 
 
 def test_a_finished_fit_holds_no_batches(monkeypatch):

@@ -7,7 +7,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from doa_torch.kernels.gpu.rows import block_for, over_rows
+from doa_torch.kernels.gpu.rows import block_for, over_rows, warps_for
 
 _MAX_BINS_IN_REGISTERS = 128
 
@@ -76,16 +76,16 @@ def fill_bins(
 def entropy_of_bins(bins, out, n_bins, N_BLOCKS: tl.constexpr, BLOCK: tl.constexpr):
     row_bins = bins + tl.program_id(0).to(tl.int64) * (n_bins + 1)
     totals = tl.zeros([BLOCK], tl.float64)
-    terms = tl.zeros([BLOCK], tl.float64)
     for block in tl.static_range(N_BLOCKS):
         places = block * BLOCK + tl.arange(0, BLOCK)
         totals += tl.load(row_bins + places, places < n_bins, other=0).to(tl.float64)
     total = tl.sum(totals, 0)
+    inverse = 1 / tl.where(total > 0, total, 1.0)
+    terms = tl.zeros([BLOCK], out.dtype.element_ty)  # a logarithm in float64 is slow
     for block in tl.static_range(N_BLOCKS):
         places = block * BLOCK + tl.arange(0, BLOCK)
-        shares = tl.load(row_bins + places, places < n_bins, other=0).to(tl.float64) / tl.where(
-            total > 0, total, 1.0
-        )
+        counts = tl.load(row_bins + places, places < n_bins, other=0).to(tl.float64)
+        shares = (counts * inverse).to(terms.dtype)
         terms -= shares * tl.log(tl.where(shares > 0, shares, 1.0))
     sound = (tl.load(row_bins + n_bins) == 0) & (total < float("inf"))
     tl.store(out + tl.program_id(0), tl.where(sound, tl.sum(terms, 0), float("nan")).to(out.dtype.element_ty))
@@ -107,7 +107,18 @@ def _bins(
     variances = bins.new_empty(n_rows, n_patterns) if kind == 1 else bins
     block = block_for(n_times)
     fill_bins[(n_rows * triton.cdiv(n_times, block),)](
-        rows, bins, limit, codes, variances, *sizes, order, scale, kind, padded, block
+        rows,
+        bins,
+        limit,
+        codes,
+        variances,
+        *sizes,
+        order,
+        scale,
+        kind,
+        padded,
+        block,
+        num_warps=warps_for(block),
     )
     # torch adds in a fixed order when deterministic algorithms are asked for.
     return bins.scatter_add_(1, codes, variances) if kind == 1 else bins
@@ -119,7 +130,9 @@ def _entropies(x: Tensor, order: int, delay: int, scale: int, kind: int = 0, tol
         out = rows.new_empty(len(rows))
         n_bins = bins.shape[1] - 1
         block = block_for(n_bins)
-        entropy_of_bins[(len(rows),)](bins, out, n_bins, triton.cdiv(n_bins, block), block)
+        entropy_of_bins[(len(rows),)](
+            bins, out, n_bins, triton.cdiv(n_bins, block), block, num_warps=warps_for(block)
+        )
         return out
 
     listed = 4 * x.shape[-1] if kind == 1 else 0

@@ -66,7 +66,7 @@ def _matches(rows: Tensor, order: int, tolerance: float, n_templates: int) -> Te
     stops = torch.searchsorted(ordered, exact + radius, out_int32=True, right=True)
     counts = places.new_empty(2, n_rows, n_templates)
     count_matches[(n_rows * triton.cdiv(n_templates, TILE),)](
-        places, starts, stops, counts[0], counts[1], n_times, n_templates, order, TILE
+        places, starts, stops, counts[0], counts[1], n_times, n_templates, order, TILE, num_warps=1
     )
     return counts.double().where(radius.isfinite(), torch.nan)
 

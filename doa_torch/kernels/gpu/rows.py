@@ -1,4 +1,8 @@
-"""A batch of windows as kernels take it: rows with one stride between them."""
+"""A batch of windows as kernels take it: rows with one stride between them.
+
+The sizes of tiles and the numbers of warps in this package were the fastest of six settings on an H100. A single warp
+often wins, as it sums without shared memory.
+"""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -16,6 +20,10 @@ VALUES_AT_ONCE = 2**26  # samples and scratch; this also keeps a launch's progra
 def block_for(n_values: int) -> int:
     """No more than a short row needs, and enough for a warp."""
     return max(64, min(BLOCK, triton.next_power_of_2(n_values)))
+
+
+def warps_for(block: int) -> int:
+    return max(1, block // 256)
 
 
 def on_device_of(x: Tensor) -> AbstractContextManager[object]:

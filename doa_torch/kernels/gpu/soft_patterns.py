@@ -14,7 +14,7 @@ from torch import Tensor
 
 from doa_torch.kernels.gpu.rows import over_rows
 
-STARTS = 64
+STARTS = 32
 _MOST_PATTERNS = 32  # in a tile
 
 
@@ -120,7 +120,9 @@ def soft_shares(x: Tensor, temperature: Tensor, order: int, delay: int) -> Tenso
     def shares(rows: Tensor) -> Tensor:
         sums = rows.new_empty(len(rows), n_blocks, n_patterns)
         tensors = rows, temperature.to(rows), _ranks(order, rows.device), sums
-        sum_shares[(len(rows) * n_blocks,)](*tensors, rows.stride(0), n_starts, delay, *_constants(order))
+        sum_shares[(len(rows) * n_blocks,)](
+            *tensors, rows.stride(0), n_starts, delay, *_constants(order), num_warps=1
+        )
         return sums.sum(1).div_(n_starts)
 
     return over_rows(shares, x, (n_patterns,), n_blocks * n_patterns)
@@ -135,7 +137,7 @@ def soft_shares_backward(x: Tensor, gradient: Tensor, temperature: Tensor, order
         by_place = rows.new_zeros(len(rows), order, n_times)
         tensors = rows, temperature.to(rows), _ranks(order, rows.device), given, by_place
         sizes = rows.stride(0), n_times, n_starts, delay
-        differentiate_shares[(len(rows) * n_blocks,)](*tensors, *sizes, *_constants(order))
+        differentiate_shares[(len(rows) * n_blocks,)](*tensors, *sizes, *_constants(order), num_warps=1)
         return by_place.sum(1)
 
     return over_rows(backward, x, (n_times,), order * n_times, gradient)

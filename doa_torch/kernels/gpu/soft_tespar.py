@@ -95,8 +95,9 @@ def weigh_runs(
     else:
         weights = gradient + line * n_symbols * n_times
     entry = _entry(signs, line, times, inside, n_times, SUMMED)
-    ahead = entry
-    behind = inside.to(signs.dtype.element_ty)
+    # Both products take the entry last. Else a flat signal would round each in its own way, and their sum would drift.
+    ahead = inside.to(signs.dtype.element_ty)
+    behind = ahead
     opened = tl.zeros([STARTS], signs.dtype.element_ty)
     closed = tl.zeros([STARTS], signs.dtype.element_ty)
     previous = tl.full([], -1, tl.int32)
@@ -112,7 +113,7 @@ def weigh_runs(
         ):  # runs that get so far gain this symbol's weight, and lose that of the one before
             gain = _weight(weights, symbol, times, inside, n_times, SUMMED)
             gain -= _weight(weights, previous, times, inside & (previous >= 0), n_times, SUMMED)
-            opened += gain * ahead
+            opened += gain * ahead * entry
             gain = _weight(weights, symbol, starts, fits, n_times, SUMMED)
             gain -= _weight(weights, previous, starts, fits & (previous >= 0), n_times, SUMMED)
             closed += gain * behind * _entry(signs, line, starts, fits, n_times, SUMMED)
@@ -164,7 +165,7 @@ def _epochs(scaled: Tensor, alphabet: Tensor, n_symbols: int, is_summed: bool = 
     constants = is_summed, max(2, triton.next_power_of_2(n_symbols)) if is_summed else 2, STARTS
     with on_device_of(scaled):
         sum_runs[(2 * n_rows * n_blocks,)](
-            signs, endless, symbols, found, n_times, len(symbols), n_symbols, *constants
+            signs, endless, symbols, found, n_times, len(symbols), n_symbols, *constants, num_warps=1
         )
     is_broken = scaled.isnan().any(-1)
     return found.masked_fill_(is_broken.view(-1, *[1] * (found.ndim - 1)), torch.nan)
@@ -181,12 +182,20 @@ def _epochs_backward(
     sizes = n_times, len(symbols), gradient.shape[-1 if is_summed else -2]
     with on_device_of(scaled):
         weigh_runs[(2 * n_rows * triton.cdiv(n_times, STARTS),)](
-            signs, endless, symbols, gradient.contiguous(), opening, closing, *sizes, is_summed, STARTS
+            signs,
+            endless,
+            symbols,
+            gradient.contiguous(),
+            opening,
+            closing,
+            *sizes,
+            is_summed,
+            STARTS,
+            num_warps=1,
         )
     # The sum cannot exceed this, so a sample that is sure of its sign gets no rounding errors.
     bounds = 2 * limits[:, None, None] * signs
-    running = (opening - closing).cumsum(-1, dtype=torch.float64)  # in float32 it would drift along a window
-    of_log_signs = running.to(signs.dtype).clamp_(-bounds, bounds)
+    of_log_signs = (opening - closing).cumsum(-1).clamp_(-bounds, bounds)
     if is_summed:
         of_log_signs += pad(opening[..., 1:], (0, 1)).flip(1)
     found = of_log_signs[:, 0] * signs[:, 1] - of_log_signs[:, 1] * signs[:, 0]
@@ -222,6 +231,6 @@ def soft_s_matrix_backward(
     return over_rows(backward, x, (x.shape[-1],), 16 * x.shape[-1], gradient)
 
 
-_PAIRS = SoftPairs(_epochs, _epochs_backward, _decayed_sums, lambda: VALUES_AT_ONCE // 4)
+_PAIRS = SoftPairs(_epochs, _epochs_backward, _decayed_sums, lambda: VALUES_AT_ONCE // 2)
 soft_a_matrix = _PAIRS.matrix
 soft_a_matrix_backward = _PAIRS.backward

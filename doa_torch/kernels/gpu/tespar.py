@@ -5,7 +5,7 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from doa_torch.kernels.gpu.rows import block_for, over_rows
+from doa_torch.kernels.gpu.rows import block_for, over_rows, warps_for
 
 
 @triton.jit
@@ -86,12 +86,14 @@ def _matrices(x: Tensor, alphabet: Tensor, n_symbols: int, lag: int) -> Tensor:
         totals = rows.new_empty(len(rows), dtype=torch.int32)
         dips = torch.empty_like(places) if shapes else places
         counts = totals.new_zeros(len(rows), n_cells)
-        list_crossings[(len(rows),)](rows, places, dips, totals, rows.stride(0), n_times, shapes, block)
+        list_crossings[(len(rows),)](
+            rows, places, dips, totals, rows.stride(0), n_times, shapes, block, num_warps=warps_for(block)
+        )
         sizes = n_times, *table.shape, n_symbols, n_cells, min(lag, n_times)
         count_epochs[(len(rows) * triton.cdiv(n_times, block),)](
-            places, dips, totals, table, counts, *sizes, lag > 0, shapes, block
+            places, dips, totals, table, counts, *sizes, lag > 0, shapes, block, num_warps=warps_for(block)
         )
-        return counts.to(rows.dtype).masked_fill_(totals[:, None] < 0, torch.nan)
+        return counts * rows.new_ones(len(rows), 1).masked_fill_(totals[:, None] < 0, torch.nan)
 
     return over_rows(matrices, x, tail, 2 * n_times + n_cells)
 
