@@ -1,14 +1,17 @@
 """Many of our SVMs or MLPs as batched matrix products."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from doa_torch.functional.dispatch import is_plain_cpu
 from doa_torch.nn.classifiers import ACTIVATIONS, MLP, PLAIN_LAYERS, LinearSVM, require_inputs
 
 _MAX_FUSED_UNITS = 8  # with more, batched matrix products catch up
+_OUTPUTS_AT_ONCE = 2**17  # members times rows
+_LEAST_ROWS = 64
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 
 
@@ -89,6 +92,13 @@ class Layers(NamedTuple):
         outputs = layers.transposed_outputs(rows).mT
         outputs = outputs.reshape(n_members, *rows_shape, outputs.shape[-1])
         return outputs.squeeze(-1) if isinstance(self.template, LinearSVM) else outputs
+
+    def voted(self, combined: Callable[[Tensor, Tensor], Tensor], x: Tensor) -> Tensor:
+        """`combined(outputs, x)`. A CPU takes few rows at a time, so that all members' outputs stay in its cache."""
+        if not (is_plain_cpu(x) and x.ndim == 2):
+            return combined(self.outputs(x), x)
+        blocks = x.split(max(_LEAST_ROWS, _OUTPUTS_AT_ONCE // len(self.parameters[0])))
+        return torch.cat([combined(self.outputs(rows), rows) for rows in blocks])
 
     @property
     def kernel(self) -> str | None:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from doa_torch.errors import InputError, require_integer, require_positive
-from doa_torch.nn.batched import layers_of
+from doa_torch.nn.batched import Layers, layers_of
 from doa_torch.nn.classifiers import LinearSVM
 from doa_torch.nn.stack import StackedEnsemble
 from doa_torch.setting_limits import MAX_MEMBERS
@@ -66,13 +66,11 @@ class BaggedEnsemble(nn.ModuleList):
             (name for name in methods if getattr(type(self), name) is not getattr(BaggedEnsemble, name)), None
         )
 
-    def _outputs(self, x: Tensor) -> Tensor:
+    def _layers(self) -> Layers | None:
         if not len(self):
             raise InputError("The ensemble has no members. Pass it a list of modules.")
         # A compiler must see the members themselves, and has no Python loop to save.
-        if not torch.compiler.is_compiling() and (layers := layers_of(list(self))):
-            return layers.outputs(x)
-        return torch.stack([member(x) for member in self])
+        return None if torch.compiler.is_compiling() else layers_of(list(self))
 
     def outputs(self, x: Tensor) -> Tensor:
         """Every member's own output: (..., n_inputs) -> (n_members, ...).
@@ -80,7 +78,9 @@ class BaggedEnsemble(nn.ModuleList):
         Args:
             x: Rows of features, (..., n_inputs).
         """
-        return self._outputs(x).contiguous()
+        if layers := self._layers():
+            return layers.outputs(x).contiguous()
+        return torch.stack([member(x) for member in self])
 
     def combined(self, outputs: Tensor, x: Tensor) -> Tensor:
         """@private What `forward` makes of the members' outputs."""
@@ -98,8 +98,8 @@ class BaggedEnsemble(nn.ModuleList):
         Args:
             x: Rows of features, (..., n_inputs).
         """
-        if type(self).outputs is BaggedEnsemble.outputs:  # the vote is quickest on them as they lie in memory
-            return self.combined(self._outputs(x), x)
+        if type(self).outputs is BaggedEnsemble.outputs and (layers := self._layers()):
+            return layers.voted(self.combined, x)
         return self.combined(self.outputs(x), x)
 
     def predict(self, x: Tensor) -> Tensor:

@@ -218,7 +218,8 @@ class StackedEnsemble(nn.Module):
         Args:
             x: Rows that all members share.
         """
-        return self._like[0].combined(self._outputs(x), x)
+        combined = self._like[0].combined
+        return self.layers.voted(combined, x) if self._plain_names else combined(self._outputs(x), x)
 
     def predict(self, x: Tensor) -> Tensor:
         """What the list would predict: for classifiers, the majority's class.

@@ -20,10 +20,20 @@ BATCH_SIZE = 40  # as in model=mlp_ensemble
 N_ROWS = (1, BATCH_SIZE, 1000)  # in a vote
 
 
-def step(ensemble: torch.nn.Module, optimizer: torch.optim.Optimizer, x: Tensor, target: Tensor) -> None:
+# torch's own cross-entropy is slow over a short last axis, and the choice is the user's.
+LOSSES = {
+    "classes second": lambda logits, target: cross_entropy(logits.mT, target, reduction="sum"),
+    "classes last": lambda logits, target: cross_entropy(
+        logits.flatten(0, 1), target.flatten(), reduction="sum"
+    ),
+}
+
+
+def step(
+    ensemble: torch.nn.Module, optimizer: torch.optim.Optimizer, loss: str, x: Tensor, target: Tensor
+) -> None:
     optimizer.zero_grad()
-    logits = ensemble.outputs(x)
-    cross_entropy(logits.flatten(0, 1), target.repeat(N_MEMBERS), reduction="sum").backward()
+    LOSSES[loss](ensemble.outputs(x), target).backward()
     optimizer.step()
 
 
@@ -32,11 +42,14 @@ def measure(x: Tensor) -> dict[str, float]:
     forms = {"list": ensemble}
     if hasattr(ensemble, "stacked"):  # an earlier release has none
         forms["stack"] = ensemble.stacked()
-    target = torch.arange(BATCH_SIZE) % 5
+    target = (torch.arange(BATCH_SIZE) % 5).repeat(N_MEMBERS, 1)
     works = {}
     for name, form in forms.items():
         optimizer = torch.optim.Adam(form.parameters())
-        works[f"a step of the {name}"] = partial(step, form, optimizer, x[:BATCH_SIZE], target)
+        for loss in LOSSES:
+            works[f"a step of the {name}, {loss}"] = partial(
+                step, form, optimizer, loss, x[:BATCH_SIZE], target
+            )
         for n_rows in N_ROWS:
             works[f"a vote of the {name} on {n_rows:,} rows"] = partial(torch.no_grad()(form), x[:n_rows])
     return dict(zip(works, best_times(*works.values())))
