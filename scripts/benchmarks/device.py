@@ -1,14 +1,20 @@
-"""The ops and the soft layers on the chosen device, against one thread and all threads of the same machine."""
+"""The ops and the soft layers on the chosen device, against one thread and all threads of the same machine.
 
+On a GPU, it also tells how long that is busy in each experiment.
+"""
+
+import tempfile
+import warnings
 from argparse import Namespace
 from functools import partial
 
 import torch
 from measuring import SFREQ, Cases, best_times, samples, threads
+from runs import EXPERIMENTS, data_of
 from soft import LAYERS
 from torch import Tensor
 
-from doa_torch import nn
+from doa_torch import nn, train
 
 WINDOW = 250
 EXACT = {
@@ -31,6 +37,16 @@ def milliseconds(layer: torch.nn.Module, x: Tensor, device: torch.device | str, 
     return 1e3 * best_times(work, rounds=rounds)[0]
 
 
+def show_gpu_time(*overrides: str) -> None:
+    """The profiler slows the host down, so the whole time is the one that `runs` gives."""
+    profile = torch.profiler.profile(activities=[torch.profiler.ProfilerActivity.CUDA])
+    with tempfile.TemporaryDirectory() as folder, profile, warnings.catch_warnings(action="ignore"):
+        train(folder, *overrides, "cache.enabled=false", "trainer=gpu")
+    events = profile.profiler.kineto_results.events()
+    busy_s = sum(event.duration_ns() for event in events if event.device_type().name == "CUDA") / 1e9
+    print(f"{overrides[0]}: the GPU computes or copies for {busy_s:.2f} s", flush=True)
+
+
 def run(cases: Cases, args: Namespace) -> None:
     n_threads = torch.get_num_threads()
     for layers, n_windows in ((EXACT, 100_000), (SOFT, 16_384)):
@@ -43,3 +59,6 @@ def run(cases: Cases, args: Namespace) -> None:
                 with threads(count):
                     times.append(milliseconds(layer, x, "cpu", rounds=3))
             print(f"{name:<24}" + "".join(f"{ms:>10.2f}" for ms in times), flush=True)
+    if args.device.type == "cuda":
+        for job in EXPERIMENTS:
+            show_gpu_time(*job, *data_of(args))

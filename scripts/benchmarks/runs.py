@@ -8,11 +8,17 @@ import pandas as pd
 from measuring import Cases, releases, train
 from scale import FIVE_FOLDS
 
+EXPERIMENTS = (("experiment=nicolaou2011",), ("experiment=moca2009",), FIVE_FOLDS)
+
+
+def data_of(args: Namespace) -> tuple[str, ...]:
+    return ("data=ntuh", f"data.root={args.data.resolve()}") if args.data else ()
+
 
 def run(cases: Cases, args: Namespace) -> None:
-    data = ("data=ntuh", f"data.root={args.data.resolve()}") if args.data else ()
+    data = data_of(args)
     shared = ("cache.enabled=false", f"trainer.accelerator={args.device.type}")
-    for job in (("experiment=nicolaou2011",), ("experiment=moca2009",), FIVE_FOLDS):
+    for job in EXPERIMENTS:
         for name, environment in releases(args).items():
             with tempfile.TemporaryDirectory() as folder:
                 spent, stages = train(Path(folder), *job, *data, *shared, **environment)

@@ -5,6 +5,7 @@ import tempfile
 from argparse import Namespace
 
 from measuring import Cases, cost, releases
+from runs import data_of
 
 JOBS = ("filter=alpha,beta", "features.pe.order=3,4", "seed=0,1")
 # These jobs use the same kernels as the others, and compile them before the clock starts.
@@ -22,7 +23,7 @@ def _processor_seconds(*overrides: str, **environment: str) -> float:
 
 
 def run(cases: Cases, args: Namespace) -> None:
-    data = ("data=ntuh", f"data.root={args.data.resolve()}") if args.data else ()
+    data = data_of(args)
     for name, environment in releases(args).items():
         _processor_seconds(*WARM_UP, *data, **environment)
         for keys in (SCORES_ONLY, ()) if name == "now" else ((),):
