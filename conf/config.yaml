@@ -50,6 +50,7 @@ labels:
 
 model:
   task: null  # MODULE.CLASS of your own subclass of Classification, Regression or MultiTask
+  estimator: null  # scikit-learn's, in place of a member: {_target_: CLASS}, or one each under classes and values
   n_members: 1
   keep: 1.0  # the best share of the members
   draw: all  # all, balanced or bootstrap
@@ -80,6 +81,7 @@ val: 0  # a share of each split's training subjects, or their names, for validat
 robust: false  # the index removes steady lines, learns the faults of a theatre, and judges whether this is EEG at all
 augment_hours: 0  # of training EEG as other recorders might have given it
 validate: false  # score folds of the training patients, and leave the test data untouched
+inner_folds: null  # also score so many folds of each fold's training patients, by which a sweep is tuned
 metrics: {}  # torchmetrics of your own: {NAME: {_target_: CLASS}}
 keep_fold_models: false  # true: each fold's model goes into folds/
 study: null

@@ -19,8 +19,10 @@ if TYPE_CHECKING:
     from doa_torch.monitor.monitor import Monitor
     from doa_torch.pipeline.extraction import extract_features
     from doa_torch.pipeline.transformer import FeatureTransformer
+    from doa_torch.runs.comparing.comparison import Comparison, compare
+    from doa_torch.runs.comparing.selection import select
     from doa_torch.runs.cross_validation import cross_validate
-    from doa_torch.runs.foreign import score
+    from doa_torch.runs.foreign.scoring import score
     from doa_torch.runs.frozen import evaluate
     from doa_torch.runs.results import Results
     from doa_torch.tasks.classification import Classification
@@ -30,6 +32,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Classification",
     "CohortResults",
+    "Comparison",
     "EEGDataModule",
     "FeatureTransformer",
     "InputError",
@@ -41,6 +44,7 @@ __all__ = [
     "Recording",
     "Regression",
     "Results",
+    "compare",
     "cross_validate",
     "datasets",
     "evaluate",
@@ -55,6 +59,7 @@ __all__ = [
     "protocols",
     "read_recording",
     "score",
+    "select",
     "train",
     "transforms",
 ]
@@ -63,6 +68,7 @@ __all__ = [
 _HOMES = {
     "Classification": "tasks.classification",
     "CohortResults": "cohort.results",
+    "Comparison": "runs.comparing.comparison",
     "EEGDataModule": "datamodules.eeg",
     "FeatureTransformer": "pipeline.transformer",
     "Model": "models.model",
@@ -72,9 +78,11 @@ _HOMES = {
     "Recording": "io.recording",
     "Regression": "tasks.regression",
     "Results": "runs.results",
+    "compare": "runs.comparing.comparison",
+    "select": "runs.comparing.selection",
     "cross_validate": "runs.cross_validation",
     "evaluate": "runs.frozen",
-    "score": "runs.foreign",
+    "score": "runs.foreign.scoring",
     "extract_features": "pipeline.extraction",
     "load_model": "models.model",
     "measure_cohort": "cohort.study",

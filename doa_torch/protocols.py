@@ -1,17 +1,18 @@
 """Who is trained and tested on what. A protocol sees labels and times, and never EEG."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from doa_torch.errors import InputError, require_integer, require_positive
+from doa_torch.errors import InputError, notify, require_integer, require_positive, some_of
 from doa_torch.setting_limits import MAX_REPEATS
 from doa_torch.targets.rows import grouped
 
-__all__ = ["Blocked", "Bootstrap", "CrossGroup", "CrossSubject", "HalfSplit", "Protocol"]
+__all__ = ["Blocked", "Bootstrap", "CrossGroup", "CrossSubject", "Fixed", "HalfSplit", "Protocol"]
 
 Sides = tuple[np.ndarray, np.ndarray]
 
@@ -243,6 +244,62 @@ class CrossGroup(Protocol):
         for group in groups.unique():
             tested = (groups == group).to_numpy()
             yield ~rows.subject.isin(rows.subject[tested].unique()).to_numpy(), tested
+
+
+@dataclass(frozen=True)
+class Fixed(Protocol):
+    """Folds of patients that you name, and so the same for any target, window or model.
+
+    Each fold trains on everyone whom it does not test.
+
+    Args:
+        folds: Each fold's test subjects, as in `results.folds`.
+
+    Example:
+        >>> rows = pd.DataFrame({"subject": ["p01", "p02", "p03"]})
+        >>> folds = Fixed([["p03", "p01"], ["p02"]]).split(rows, np.random.default_rng(0))
+        >>> [rows.subject[test].tolist() for _, test in folds]
+        [['p01', 'p03'], ['p02']]
+    """
+
+    meaning = "patients that the model never saw, in folds that were given"
+    folds: Sequence[Sequence[str]]
+
+    def __post_init__(self) -> None:
+        def is_list(given: object) -> bool:
+            return isinstance(given, Iterable) and not isinstance(given, str)
+
+        folds = list(self.folds) if is_list(self.folds) else []
+        if not folds or not all(map(is_list, folds)):
+            raise InputError(
+                f"protocol.fixed.folds must hold a list of subjects for each fold, got {self.folds!r:.60}. Take them "
+                "from results.folds, or on the command line name a run's folder."
+            )
+        object.__setattr__(self, "folds", [list(map(str, fold)) for fold in folds])
+        counts = Counter(name for fold in self.folds for name in set(fold))
+        if twice := [name for name, count in counts.items() if count > 1]:
+            raise InputError(
+                f"protocol.fixed.folds has {twice[0]} in several folds. Take the folds of a protocol that tests each "
+                "patient once, such as cross_subject."
+            )
+
+    def split(self, rows: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
+        known = set(rows.subject.astype("category").cat.categories)
+        unknown = [name for fold in self.folds for name in fold if name not in known]
+        if len(unknown) == sum(map(len, self.folds)):
+            raise InputError(
+                f"protocol.fixed.folds names no subject of this data set. Choose from: {some_of(sorted(known))}."
+            )
+        if unknown:
+            notify(f"The fixed folds name {some_of(unknown)}, whom this data set lacks.")
+        for fold in self.folds:
+            tested = rows.subject.isin(fold).to_numpy()
+            if tested.all():
+                raise InputError(
+                    "A fold in protocol.fixed.folds tests every patient, so nobody is left to train on. Take the folds "
+                    "of a protocol that tests unseen patients, such as cross_subject."
+                )
+            yield ~tested, tested
 
 
 class External(Protocol):

@@ -27,6 +27,7 @@ FORMAT_VERSIONS = {
     "run": 4,
     "task checkpoint": 3,
 }
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 
 
 def cache_home() -> Path:
@@ -88,11 +89,13 @@ def write_text(path: Path, text: str) -> None:
 
 def as_text(value: object) -> object:
     """A leading apostrophe keeps a spreadsheet from running a cell as a formula."""
-    return (
-        f"'{value}"
-        if isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
-        else value
-    )
+    return f"'{value}" if isinstance(value, str) and value.startswith(_FORMULA_STARTS) else value
+
+
+def from_text(cell: object) -> object:
+    """The value that `as_text` was given."""
+    is_marked = isinstance(cell, str) and cell.startswith("'") and cell[1:].startswith(_FORMULA_STARTS)
+    return str(cell)[1:] if is_marked else cell
 
 
 def write_csv(path: Path, tables: pd.DataFrame | Iterable[pd.DataFrame]) -> None:

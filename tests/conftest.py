@@ -14,7 +14,7 @@ import torch
 from doa_torch import train
 from doa_torch.cli.main import main
 from doa_torch.functional import dispatch
-from doa_torch.runs import cross_validation
+from doa_torch.runs import outcomes
 from doa_torch.training import fitting
 from tests.support import QUICK, without_pages
 
@@ -125,13 +125,13 @@ def no_page():
 def fits(monkeypatch):
     """The ensemble of every fold that a run fits."""
     found = []
-    fit_folds = cross_validation.fit_folds
+    fit_folds = outcomes.fit_folds
 
     def noting(*arguments):
         for ensembles, curves in fit_folds(*arguments):
             found.extend(ensembles)
             yield ensembles, curves
 
-    monkeypatch.setattr(cross_validation, "fit_folds", noting)
+    monkeypatch.setattr(outcomes, "fit_folds", noting)
     monkeypatch.setattr(fitting, "fit_folds", noting)
     return found

@@ -22,14 +22,16 @@ from doa_torch.runs.listings import Listings
 from doa_torch.runs.migration import with_moves
 from doa_torch.runs.pretrained import adopted, is_under
 from doa_torch.runs.provenance import Invocation, chosen_by
+from doa_torch.runs.results import Results
 from doa_torch.runs.same_run import kept_defaults, stored_config
 from doa_torch.storage import as_list, flattened
+from doa_torch.training.estimators import is_estimator
 from doa_torch.users_code import code_digest, is_users
 
 _TRAINING_KEYS = (
     *("model", "optimizer", "scheduler", "loss", "callbacks", "freeze"),
     *("transforms", "balance"),
-    *("val", "validate", "keep_fold_models", "trainer.max_epochs"),
+    *("val", "validate", "inner_folds", "keep_fold_models", "trainer.max_epochs"),
 )
 
 
@@ -136,6 +138,28 @@ def _task_class(config: dict[str, Any]) -> partial[Any] | None:
     return _bound("model.task", spec if isinstance(spec, dict) else {"_target_": spec})
 
 
+def _estimators(config: dict[str, Any]) -> dict[str, Any]:
+    """By the kind of target. One that is named without a kind serves both."""
+    if not (specs := config["model"].get("estimator")):
+        return {}
+    if isinstance(specs, dict) and "_target_" in specs:
+        specs = dict.fromkeys(("classes", "values"), specs)
+    require_keys("model.estimator", specs, ("classes", "values"))
+    estimators = _made({"model.estimator": specs}, "model.estimator")
+    if not all(map(is_estimator, estimators.values())):
+        raise InputError("model.estimator must name a scikit-learn estimator under _target_.")
+    return estimators
+
+
+def _with_fixed_folds(config: dict[str, Any]) -> dict[str, Any]:
+    """A run's folder stands for its folds. The config then holds the folds themselves, for the record."""
+    protocols = config["protocol"] if isinstance(config["protocol"], dict) else {}
+    spec = protocols.get("fixed")
+    if not (isinstance(spec, dict) and isinstance(spec.get("folds"), str)):
+        return config
+    return config | {"protocol": protocols | {"fixed": spec | {"folds": Results.load(spec["folds"]).folds}}}
+
+
 def _trainer(config: dict[str, Any]) -> dict[str, Any]:
     """With the objects that it names, such as a strategy or a profiler."""
     if not isinstance(arguments := config["trainer"], dict):
@@ -166,8 +190,10 @@ def _protocols(config: dict[str, Any]) -> list[Protocol]:
 def _trusted(config: dict[str, Any]) -> Trusted:
     """Whatever the user's own config names."""
     specs = {f"features.{name}": spec for name, spec in (config.get("features") or {}).items()}
-    specs["model.member"] = config["model"].get("member") if isinstance(config["model"], dict) else None
-    if isinstance(member := specs["model.member"], dict) and member.get("_target_") == name_of(Probe):
+    model = config["model"] if isinstance(config["model"], dict) else {}
+    if not model.get("estimator"):
+        specs["model.member"] = model.get("member")
+    if isinstance(member := specs.get("model.member"), dict) and member.get("_target_") == name_of(Probe):
         specs["model.member.encoder"] = member.get("encoder")
     classes = {key: _target(key, spec) for key, spec in specs.items()}
     trusted = {
@@ -204,7 +230,7 @@ def _require_no_training_keys(overridden: list[str]) -> None:
 
 
 def build_job(given: dict[str, Any], folder: Path, invocation: Invocation, listings: Listings) -> Job:
-    given = with_moves(given)
+    given = _with_fixed_folds(with_moves(given))
     overridden = list(chosen_by(invocation["overrides"]))
     stored = stored_config(folder, invocation, given)
     config = stored or given
@@ -234,6 +260,7 @@ def build_job(given: dict[str, Any], folder: Path, invocation: Invocation, listi
         protocols=_protocols(config),
         training=training,
         task_class=_task_class(config),
+        estimators=_estimators(config),
         losses=_losses(config),
         transforms=_transforms(config),
         encoder_weights=encoder_weights,

@@ -4,11 +4,14 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from hydra.core.config_store import ConfigStore
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 
 from doa_torch.errors import InputError, import_extra
 
-_PATH_KEYS = re.compile(r"data\.(\w+\.)?(root|path)|cache\.dir|hydra\.(run|sweep)\.dir|pretrained")
+_PATH_KEYS = re.compile(
+    r"data\.(\w+\.)?(root|path)|cache\.dir|hydra\.(run|sweep)\.dir|pretrained|protocol\.fixed\.folds"
+)
 _JOINED = re.compile(r"data=(\w+(?:\+\w+)+|\[\w+(?:, ?\w+)*\])")
 _EXTRAS = {
     r"(sweep|hydra/launcher)=joblib": ("hydra_plugins.hydra_joblib_launcher", "joblib"),
@@ -31,6 +34,8 @@ def _prepared(word: str) -> str:
             import_extra(module, extra, word)
     key, _, value = word.partition("=")
     if not _PATH_KEYS.fullmatch(key) or value in ("", "null", "shipped") or value[0] in "'\"":
+        return word
+    if key == "protocol.fixed.folds" and value.startswith("[["):  # the folds themselves
         return word
     if re.fullmatch(r"[\w.-]*/[\w./-]*", value, re.ASCII):
         return word
@@ -55,9 +60,17 @@ def _joined(word: str) -> list[str]:
     return words
 
 
+def _offer_own_models(options: str) -> None:
+    """model=MODULE.CLASS becomes an option of the group, with the base config's settings."""
+    for name in options.split(","):
+        if re.fullmatch(r"\w+(\.\w+)+", name) and not name.endswith(".yaml"):
+            ConfigStore.instance().store(name, {"member": {"_target_": name}}, group="model")
+
+
 def prepared(command: str, words: Sequence[str]) -> list[str]:
     """The overrides for Hydra, after the defaults that this command or a pretrained model brings."""
     given = dict(word.split("=", 1) for word in words if "=" in word)
+    _offer_own_models(given.get("model", ""))
     defaults = {}
     if given.get("pretrained", "null") != "null":
         defaults = {"experiment": "pretrained"}

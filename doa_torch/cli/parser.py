@@ -143,13 +143,12 @@ def _add_cohort_measures(parser: argparse.ArgumentParser) -> None:
 
 
 def _add_compare(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("runs", type=Path, nargs="+", metavar="RUN_DIR")
+    parser.add_argument("runs", type=Path, nargs="+", metavar="RUN_DIR", help="a run, or a whole sweep")
     parser.add_argument(
         "--out",
         type=Path,
-        required=True,
         metavar="FILE",
-        help="a page (.html), or the table of differences (.csv)",
+        help="the table as .md or .tex, a page (.html), or each run's differences from the first (.csv)",
     )
 
 
@@ -256,7 +255,9 @@ def build_parser() -> argparse.ArgumentParser:
 
     command("train", "train and score a model, with Hydra's overrides")
     command("evaluate", "score a frozen model on a labelled data set, with the same overrides")
-    _add_compare(command("compare", "set runs side by side, with paired differences from the first"))
+    _add_compare(
+        command("compare", "set models side by side, with seeds pooled and paired differences from the first")
+    )
     _add_info(command("info", "show what a recording or a data set holds, and how it was understood"))
     _add_features(command("features", "write features of each channel and window as one table"))
     _add_cohort(command("cohort", "measure each patient in each phase, with group spectra, Pk and a report"))

@@ -205,7 +205,7 @@ def train(
         The table in metrics.csv.
     """
     from doa_torch.cli.launch import launch
-    from doa_torch.runs.sweep import read_metrics
+    from doa_torch.runs.stored_tables import read_metrics
 
     words = prepared("train", overrides)
     folders = [str(Path(config_dir).resolve())] if config_dir else []

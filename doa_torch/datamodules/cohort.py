@@ -221,9 +221,7 @@ def _survey(case: Case, columns: list[str], cache: Cache, known: dict[Path, str]
     with naming(case.name):
         checksums = _checksums(case.files(), known)
     key = digest([list(checksums.values()), case.settings])
-    tracks, values = cache.get(
-        ["survey with tracks", key, columns], lambda: _look(case, columns, cache, key, checksums)
-    )
+    tracks, values = cache.get(["survey", key, columns], lambda: _look(case, columns, cache, key, checksums))
     for notice in values.pop("notices"):
         notify(f"{case.name}: {notice}")
     bis = tracks["bis"].numpy().tobytes() if "bis" in tracks else b""

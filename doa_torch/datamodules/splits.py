@@ -105,6 +105,29 @@ def splits_of(
     return splits
 
 
+def are_on_unseen(windows: LabelledWindows, splits: Sequence[Split]) -> bool:
+    """Whether no split has a patient on both sides."""
+    subject = windows.rows.subject
+    return not any(np.isin(subject[test], subject[train]).any() for train, test in splits)
+
+
+def inner_splits(
+    windows: LabelledWindows, outer: Sequence[Split], protocol: Protocol, split_seed: int
+) -> tuple[Sequence[Split], np.ndarray]:
+    """The protocol's splits of each outer split's training rows, and the number of the outer split of each."""
+    splits = Splits()
+    outer_numbers = []
+    for number, (train, _) in enumerate(outer):
+        try:
+            its_splits = splits_of(windows, protocol, split_seed, train)
+        except InputError as error:
+            raise InputError(f"Inside fold {number}: {error}") from error
+        for split in its_splits:
+            splits.append(split)
+            outer_numbers.append(number)
+    return splits, np.array(outer_numbers)
+
+
 def validation_splits(
     windows: LabelledWindows, splits: Sequence[Split], test_subjects: Subjects = None
 ) -> list[Split]:

@@ -16,16 +16,15 @@ from doa_torch.evaluation.curves import Curves
 from doa_torch.evaluation.headlines import HEADLINES, is_error, of_patients
 from doa_torch.evaluation.held_out import HeldOut
 from doa_torch.evaluation.own_metrics import metrics_of_part
-from doa_torch.evaluation.scoring import SCORE_COLUMNS, ranking_of, scores_alarms, scores_of
+from doa_torch.evaluation.parts import Part, strictest_part
+from doa_torch.evaluation.scoring import SCORE_COLUMNS, Scoring, ranking_of, scores_alarms, scores_of
 from doa_torch.evaluation.single_measures import single_measures
 from doa_torch.models.model import Model
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.protocols import CrossGroup
 from doa_torch.targets.base import Target
-from doa_torch.targets.outputs import Output
+from doa_torch.targets.outputs import Classes, Output
 from doa_torch.targets.rows import Rows
-
-_ON_STRANGERS = ("cross_subject", "cross_group")
 
 
 @dataclass(eq=False)
@@ -46,6 +45,9 @@ class Assessment:
         windows: What the model saw, unless other software made the predictions.
         pipeline: That of one of the models, to draw its features.
         models: Each fold's, if they were kept.
+        is_on_unseen: Whether no fold has a patient on both sides.
+        window_s: The length of its windows, and their step.
+        inner_scores: For each fold, those of folds of its training patients.
     """
 
     cohort: Cohort
@@ -65,11 +67,14 @@ class Assessment:
     pipeline: Pipeline | None = None
     models: list[Model] = field(default_factory=list)
     curves: Curves | None = None
+    is_on_unseen: bool = True
+    window_s: tuple[float, float] = (0, 0)
+    inner_scores: pd.DataFrame | None = None
 
     def __post_init__(self, measures: Mapping[str, np.ndarray] | None) -> None:
         measures = measures or {}
         trim_heap(LITTLE_SLACK)  # large arrays cannot use the holes that the work on each recording has left
-        self.scores, self.calibration = self._scored(self.predictions, measures)
+        self.scores, self.calibration, _ = self._scored(self.predictions, measures)
         if self.groups is not None:
             self.scores = pd.concat(
                 [self.scores.assign(group=""), *self._group_scores(self.groups, measures)]
@@ -78,6 +83,17 @@ class Assessment:
     @property
     def task(self) -> str:
         return self.target.name
+
+    @property
+    def part(self) -> Part:
+        classes: tuple[Any, ...] | None = None
+        if isinstance(self.output, Classes):
+            classes = tuple(
+                self.output.class_names if self.output.has_words else map(float, self.output.classes)
+            )
+        return Part(
+            self.task, self.protocol, self.output.kind.value, self.is_on_unseen, *self.window_s, classes
+        )
 
     @property
     def own_windows(self) -> LabelledWindows:
@@ -104,9 +120,7 @@ class Assessment:
         value = float(overall.get(self.headline, np.nan))
         return -value if is_error(self.headline) else value
 
-    def _scored(
-        self, table: pd.DataFrame, measures: Mapping[str, np.ndarray]
-    ) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    def _scored(self, table: pd.DataFrame, measures: Mapping[str, np.ndarray]) -> Scoring:
         rows = self.rows
         alarms = None
         if len(self.alarms):
@@ -120,7 +134,7 @@ class Assessment:
         of_predictions = groups.astype("category").array[self.predictions.row.to_numpy()]
         parts = []
         for group in of_predictions.unique():
-            scores, _ = self._scored(self.predictions[of_predictions == group], measures)
+            scores = self._scored(self.predictions[of_predictions == group], measures).table
             parts.append(scores[scores.subject == ""].assign(subject=f"{groups.name}={group}", group=group))
         return parts
 
@@ -157,6 +171,7 @@ def assessments_of(
             groups=grouping.groups(part.as_frame(grouping)) if grouping else None,
             windows=part,
             pipeline=pipeline,
+            window_s=(part.recipe.length_s, part.recipe.step / part.recipe.sfreq),
             **shared,
         )
         assessments.append(assessment)
@@ -171,7 +186,8 @@ def strictest(assessments: Sequence[Assessment], task: str) -> Assessment:
     found = [assessment for assessment in assessments if assessment.task == task]
     if not found:
         raise InputError(f"This study needs the task {task}. Add it to tasks, or set study=null.")
-    return max(found, key=lambda assessment: assessment.protocol.startswith(_ON_STRANGERS))
+    by_part = {assessment.part: assessment for assessment in found}
+    return by_part[strictest_part(by_part)]
 
 
 def added_metrics(assessments: Sequence[Assessment]) -> list[str]:

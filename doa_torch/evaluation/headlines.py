@@ -27,12 +27,33 @@ HEADLINES = {  # for each kind of output
     "indicator": ("pk", "pearson_r", "coverage"),
 }
 AGREEMENT = ("bias", "loa_low", "loa_high", "ccc", "brier")  # shown in reports, where an output has them
+_WORDS = {
+    "mae": "mean absolute error",
+    "rmse": "root mean square error",
+    "pearson_r": "Pearson r",
+    "pk": "Pk",
+    "auc": "AUC",
+    "within_one": "accuracy within one class",
+}
 BIS_CAVEAT = "Labels come from BIS, which is a monitor's output and not a patient's response."
 SIMULATED_CAVEAT = "Simulated EEG: these scores say nothing about real patients."
 
 
 def is_error(metric: str) -> bool:
     return metric in ("mae", "rmse", "false_alarms_per_hour", "awake_under_60", "unconscious_over_60")
+
+
+def metric_name(metric: str) -> str:
+    """Within a sentence."""
+    return _WORDS.get(metric, metric.replace("_", " "))
+
+
+def metric_title(metric: str) -> str:
+    """Over a column."""
+    if metric in ("mae", "rmse"):
+        return metric.upper()
+    words = metric_name(metric)
+    return words[0].upper() + words[1:]
 
 
 def axis_name(metric: str) -> str:
@@ -81,19 +102,6 @@ def headline_table(
         for metric in dict.fromkeys(shown):
             if cells := _cells_by_protocol(scores, metric):
                 lines.append({"task": task, "metric": metric, **cells})
-    return pd.DataFrame(lines).fillna("")
-
-
-def sweep_table(summary: pd.DataFrame, varied: list[str], kinds: Mapping[str, str]) -> pd.DataFrame:
-    """The rows of summary.csv -> a row for each job and task, with its first headline score under each protocol."""
-    lines = []
-    for _, job in summary.groupby("job", sort=False):
-        keys = job.iloc[0][["job", *varied, "status"]].to_dict()
-        if keys["status"] != "finished":
-            lines.append(keys)
-        for task, scores in job.groupby("task", sort=False):
-            metric = HEADLINES[kinds[str(task)]][0]
-            lines.append(keys | {"task": task, "metric": metric} | _cells_by_protocol(scores, metric))
     return pd.DataFrame(lines).fillna("")
 
 

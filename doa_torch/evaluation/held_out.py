@@ -20,7 +20,7 @@ from doa_torch.models.follower import Follower
 from doa_torch.models.model import Model
 from doa_torch.pipeline.quality import QUALITY_WORDS
 from doa_torch.pipeline.stream import Inputs
-from doa_torch.targets.outputs import Consciousness
+from doa_torch.targets.outputs import Consciousness, Output
 from doa_torch.targets.rows import grouped
 
 _VALUES_AT_ONCE = 2**21  # of inputs, in one forward pass
@@ -77,12 +77,18 @@ def outputs_through(model: Model, fold: Fold, case: int) -> np.ndarray:
     return torch.cat(parts).cpu().numpy()
 
 
+def class_columns(probabilities: np.ndarray, output: Output) -> Columns:
+    """From (n, n_classes)."""
+    columns = {PROBABILITY.format(place): values for place, values in enumerate(probabilities.T)}
+    if isinstance(output, Consciousness):
+        columns["p_conscious"] = probabilities[:, 1]
+    return columns
+
+
 def _as_columns(predictions: dict[str, Tensor], fold: Fold) -> Columns:
     columns = {name: values.cpu().numpy() for name, values in predictions.items()}
-    probabilities = columns.pop("probabilities", np.zeros((0, 0))).T
-    columns |= {PROBABILITY.format(place): values for place, values in enumerate(probabilities)}
-    if isinstance(fold.windows.output, Consciousness):
-        columns["p_conscious"] = probabilities[1]
+    if "probabilities" in columns:
+        columns |= class_columns(columns.pop("probabilities"), fold.windows.output)
     return columns
 
 

@@ -10,8 +10,8 @@ from torch import Tensor
 
 from doa_torch.datamodules.fold import Fold
 from doa_torch.errors import InputError
-from doa_torch.evaluation.held_out import PROBABILITY, Columns, testable_parts
-from doa_torch.targets.outputs import Classes, Consciousness, Output
+from doa_torch.evaluation.held_out import Columns, class_columns, testable_parts
+from doa_torch.targets.outputs import Classes, Output
 
 
 def _of_target(given: Any, name: str, is_joint: bool) -> Tensor:
@@ -49,10 +49,9 @@ def _of_classes(values: Tensor, output: Classes) -> Columns:
             )
     are_probabilities = (values >= 0).all() and torch.allclose(values.sum(-1), torch.tensor(1.0), atol=0.02)
     probabilities = values if are_probabilities else values.softmax(-1)
-    columns = {PROBABILITY.format(place): column.numpy() for place, column in enumerate(probabilities.T)}
-    if isinstance(output, Consciousness):
-        columns["p_conscious"] = probabilities[:, 1].numpy()
-    return columns | {"prediction": codes[probabilities.argmax(-1)].numpy()}
+    return class_columns(probabilities.numpy(), output) | {
+        "prediction": codes[probabilities.argmax(-1)].numpy()
+    }
 
 
 def _columns(values: Tensor, output: Output, n_rows: int, context: int | None) -> Columns:
@@ -76,8 +75,16 @@ def _columns(values: Tensor, output: Output, n_rows: int, context: int | None) -
     return {"prediction": values[:, 0].numpy()}
 
 
+def on_test_rows(columns: Columns, predicted: np.ndarray, fold: Fold) -> Columns:
+    """The columns are for the windows at the positions `predicted`. Any other test row gets no prediction."""
+    places = pd.Index(predicted).get_indexer(fold.windows.positions[fold.test])
+    return {key: np.where(places < 0, np.nan, found[places]) for key, found in columns.items()} | {
+        "row": fold.test
+    }
+
+
 def predicted_columns(fold: Fold, batches: list[Any]) -> Iterator[tuple[str, Columns]]:
-    """Each target's. `batches` are for the fold's clean test rows, and any other row has no prediction."""
+    """Each target's. `batches` are for the fold's clean test rows."""
     windows = fold.windows
     predicted = windows.positions[fold.test[windows.rows.learnable[fold.test]]]
     for name, part in testable_parts(fold):
@@ -85,9 +92,4 @@ def predicted_columns(fold: Fold, batches: list[Any]) -> Iterator[tuple[str, Col
             [torch.atleast_1d(_of_target(batch, name, windows.output.is_joint)) for batch in batches]
         )
         columns = _columns(values, part.windows.output, len(predicted), windows.recipe.context)
-        places = pd.Index(predicted).get_indexer(part.windows.positions[part.test])
-        yield (
-            name,
-            {key: np.where(places < 0, np.nan, found[places]) for key, found in columns.items()}
-            | {"row": part.test},
-        )
+        yield name, on_test_rows(columns, predicted, part)

@@ -35,6 +35,20 @@ from doa_torch.targets.outputs import Kind, Output
 SCORE_COLUMNS = ["subject", "metric", "value", "ci_low", "ci_high"]
 
 
+class Scoring(NamedTuple):
+    """What the scorer finds.
+
+    Attributes:
+        table: Rows of `SCORE_COLUMNS`, with no `subject` on the overall ones.
+        calibration: The curve of p_conscious, if there is one.
+        resampled: The overall scores for each resample of the patients.
+    """
+
+    table: pd.DataFrame
+    calibration: pd.DataFrame | None
+    resampled: Scores
+
+
 class _Rules(NamedTuple):
     scorer: Callable[[Any, list[Patient]], Scorer]
     pk: str | None = None  # what its Pk is called, if its labels have an order
@@ -153,8 +167,8 @@ def scores_of(
     alarms: pd.DataFrame | None = None,
     metrics: Mapping[str, Metric] | None = None,
     labelled: Mapping[str, np.ndarray] | None = None,
-) -> tuple[pd.DataFrame, pd.DataFrame | None]:
-    """Rows of `SCORE_COLUMNS`, with no `subject` on the overall ones; and the calibration curve, if there is one.
+) -> Scoring:
+    """Score a table of predictions.
 
     Args:
         output: What was predicted.
@@ -189,4 +203,4 @@ def scores_of(
             (subjects[subject], metric, values[number], np.nan, np.nan) for metric, values in each.items()
         ]
     found = pd.DataFrame(lines, columns=SCORE_COLUMNS)
-    return found[np.isfinite(found.value)], curve
+    return Scoring(found[np.isfinite(found.value)], curve, resampled)

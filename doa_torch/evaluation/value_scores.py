@@ -140,6 +140,20 @@ def _alarm_scores(patients: list[Patient]) -> Scorer:
     return scores
 
 
+def alarm_counts_of(scores: pd.DataFrame) -> pd.DataFrame | None:
+    """By subject, the counts behind patients' rows of metrics.csv. Those that the scores do not tell are NaN."""
+    given = scores.pivot_table("value", "subject", "metric")
+    if "n_hours" not in given:
+        return None
+    shares = ["recoveries_alarmed", "episodes_alarmed", "mean_lead_s"]  # a patient with no episode has none
+    given = given.reindex(columns=given.columns.union(shares)).fillna(0)
+    counts = pd.DataFrame({name: given[f"n_{name}"] for name in _COUNTED})
+    counts["recoveries_caught"] = (given.recoveries_alarmed * counts.recoveries).round()
+    counts["episodes_caught"] = (given.episodes_alarmed * counts.episodes).round()
+    counts["lead_s"] = given.mean_lead_s * counts.episodes_caught
+    return counts.assign(**dict.fromkeys(("recorded_hours", "deep", "deep_in_alarm", "rows"), np.nan))
+
+
 def index_scores(output: Value, patients: list[Patient]) -> Scorer:
     parts = [
         value_scores(output, patients),

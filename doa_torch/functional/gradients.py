@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 import torch
 from torch import Tensor
 
-from doa_torch.errors import require_choice, require_positive
+from doa_torch.errors import InputError, require_choice, require_positive
 from doa_torch.kernels.dtypes import result_dtype
 
 Mode = Literal["exact", "soft", "straight_through"]
@@ -15,6 +15,10 @@ _MODES = get_args(Mode)
 
 def require_mode(mode: str, temperature: float) -> None:
     require_choice("mode", mode, _MODES)
+    if isinstance(temperature, Tensor) and temperature.numel() != 1:
+        raise InputError(
+            f"temperature must be one value, got {tuple(temperature.shape)}. Scale each channel instead."
+        )
     require_positive("temperature", temperature)
 
 

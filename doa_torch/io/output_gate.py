@@ -22,6 +22,9 @@ TABLE = (".csv", ".tsv")  # as `write_csv` writes them
 LOG = (".csv",)
 PAGE = (".html", ".htm")
 ONNX = (".onnx",)
+MARKDOWN = (".md",)
+LATEX = (".tex",)
+MADE_BY = "Made by doa_torch."  # in the first line of our Markdown and LaTeX
 _OURS = (*TABLE, *PAGE, *ONNX)
 
 _OTHER_FORMATS = (
@@ -96,6 +99,8 @@ def _what_it_holds(path: Path) -> str:
     text = _first_text(path)
     if text.lstrip()[:14].lower() == "<!doctype html":
         return ""
+    if path.suffix.lower() in (*MARKDOWN, *LATEX):
+        return "" if MADE_BY in text.partition("\n")[0] else "a document that doa-torch did not write"
     beside = _recordings_beside(path)
     is_recorded = path.suffix.lower() in _RECORDED and not is_table(path)
     is_sidecar = bool(_BIDS_SIDECAR.fullmatch(path.name))

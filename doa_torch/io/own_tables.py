@@ -10,6 +10,7 @@ _OTHER_BEGINNINGS = (
     ["recording", "channel", "site", "sfreq", "time_s", "quality"],
     ["protocol", "task"],
     ["task", "metric", "run"],
+    ["model", "protocol", "task", "metric"],
     ["subject", "recording", "time_s", "quality", "db_0"],
 )
 # Those of a cohort study. A user's own tables may well begin alike, so these are known by their ends too.

@@ -55,7 +55,8 @@ def model_path(run_dir: str | os.PathLike[str] | None) -> Path:
         path = path / MODEL_FILE
     if not path.is_file():
         raise InputError(
-            f"There is no model at {path}. Name the folder of a finished run, trained without refit=false."
+            f"There is no model at {path}. Name the folder of a finished run, trained without refit=false. "
+            "A scikit-learn estimator gives none."
         )
     return path
 

@@ -49,17 +49,24 @@ class BaggedEnsemble(nn.ModuleList):
         torch.Size([8])
     """
 
-    def of(self, members: Iterable[nn.Module]) -> Self:
+    def with_members(self, members: Iterable[nn.Module]) -> Self:
         """@private An ensemble like this one."""
-        return type(self)(members).train(self.training)
+        return self._in_my_mode(type(self)(members))
+
+    def _in_my_mode(self, ensemble: Self) -> Self:
+        """The members keep their own modes."""
+        ensemble.training = self.training
+        return ensemble
 
     def _gave_one_score(self, outputs: Tensor, x: Tensor) -> bool:
         return outputs.shape[1:] == x.shape[:-1]
 
     def __getitem__(self, which: Any) -> Any:
-        return self.of(list(self)[which]) if isinstance(which, slice) else super().__getitem__(which)
+        return (
+            self.with_members(list(self)[which]) if isinstance(which, slice) else super().__getitem__(which)
+        )
 
-    def overridden(self) -> str | None:
+    def overridden_method(self) -> str | None:
         """@private A method by which a user's subclass computes in its own way."""
         methods = ("outputs", "forward", "predict")
         return next(
@@ -82,13 +89,13 @@ class BaggedEnsemble(nn.ModuleList):
             return layers.outputs(x).contiguous()
         return torch.stack([member(x) for member in self])
 
-    def combined(self, outputs: Tensor, x: Tensor) -> Tensor:
+    def combine_outputs(self, outputs: Tensor, x: Tensor) -> Tensor:
         """@private What `forward` makes of the members' outputs."""
         if self._gave_one_score(outputs, x):
             outputs = outputs[..., None]
         return vote_shares(torch.cat([-outputs, outputs], -1) if outputs.shape[-1] == 1 else outputs)
 
-    def decided(self, combined: Tensor, x: Tensor) -> Tensor:
+    def decide_from(self, combined: Tensor, x: Tensor) -> Tensor:
         """@private What `predict` makes of that."""
         return combined.argmax(-1)
 
@@ -99,8 +106,8 @@ class BaggedEnsemble(nn.ModuleList):
             x: Rows of features, (..., n_inputs).
         """
         if type(self).outputs is BaggedEnsemble.outputs and (layers := self._layers()):
-            return layers.voted(self.combined, x)
-        return self.combined(self.outputs(x), x)
+            return layers.voted(self.combine_outputs, x)
+        return self.combine_outputs(self.outputs(x), x)
 
     def predict(self, x: Tensor) -> Tensor:
         """The majority's class: (..., n_inputs) -> (...).
@@ -108,7 +115,7 @@ class BaggedEnsemble(nn.ModuleList):
         Args:
             x: Rows of features, (..., n_inputs).
         """
-        return self.decided(self(x), x)
+        return self.decide_from(self(x), x)
 
     def stacked(self) -> StackedEnsemble:
         """Copies of the members in a few large parameters, which train far faster. They must have one form."""
@@ -124,7 +131,7 @@ class BaggedEnsemble(nn.ModuleList):
         """
         if scores.shape != (len(self),):
             raise InputError(f"scores must have shape ({len(self)},), got {tuple(scores.shape)}.")
-        return self.of(self[index] for index in best_members(scores, keep))
+        return self.with_members(self[index] for index in best_members(scores, keep))
 
     @staticmethod
     def draw(
@@ -166,13 +173,13 @@ class AveragingEnsemble(BaggedEnsemble):
         self.centre = centre
         self.scale = scale
 
-    def of(self, members: Iterable[nn.Module]) -> Self:
-        return type(self)(members, self.centre, self.scale).train(self.training)
+    def with_members(self, members: Iterable[nn.Module]) -> Self:
+        return self._in_my_mode(type(self)(members, self.centre, self.scale))
 
-    def combined(self, outputs: Tensor, x: Tensor) -> Tensor:
+    def combine_outputs(self, outputs: Tensor, x: Tensor) -> Tensor:
         return outputs.mean(0) * self.scale + self.centre
 
-    def decided(self, combined: Tensor, x: Tensor) -> Tensor:
+    def decide_from(self, combined: Tensor, x: Tensor) -> Tensor:
         """The same without its last axis."""
         has_no_last_axis = combined.shape == x.shape[:-1] and isinstance(self[0], LinearSVM)
         return combined if has_no_last_axis else combined.squeeze(-1)

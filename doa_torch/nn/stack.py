@@ -1,91 +1,41 @@
 """The members of an ensemble in a few large parameters."""
 
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.parameter import is_lazy
 
 from doa_torch.errors import InputError
 from doa_torch.nn.batched import Layers, plain_parameter_names
 from doa_torch.nn.copying import clone
+from doa_torch.nn.likeness import named_tensors, require_alike
 
 if TYPE_CHECKING:
     from doa_torch.nn.ensemble import BaggedEnsemble
 
 State = dict[str, Tensor]  # a member's parameters and buffers by name, with a first axis over members
-_SETTINGS = (bool, int, float, str, tuple, list, type(None))
 
 
-def _tensors(member: nn.Module) -> Iterator[tuple[str, Tensor]]:
-    return chain(member.named_parameters(), member.named_buffers())
-
-
-def _setting(value: Any) -> Any:
-    """What must be equal among members, of a plain attribute. None stands for what cannot be compared."""
-    if isinstance(value, Tensor):  # a weight that pruning or a norm computes in each call has a graph
-        return None if value.grad_fn else (value.shape, value.flatten().tolist())
-    if isinstance(value, tuple | list):
-        return [item for item in value if isinstance(item, _SETTINGS)]
-    if isinstance(value, _SETTINGS):
-        return value
-    return getattr(value, "__qualname__", type(value).__name__)
-
-
-def _form(member: nn.Module) -> dict[str, Any]:
-    """All that a stack keeps only once."""
-    form: dict[str, Any] = {}
-    for path, part in member.named_modules():
-        prefix = f"{path}." if path else ""
-        form[f"the class of {path or 'the module'}"] = type(part).__name__
-        form[f"the hooks of {path or 'the module'}"] = len(part._forward_hooks) + len(part._forward_pre_hooks)  # noqa: SLF001
-        is_computed = bool(part._forward_pre_hooks)  # noqa: SLF001
-        for name, value in vars(part).items():
-            if name[0] != "_" and name != "training" and not (is_computed and isinstance(value, Tensor)):
-                form[prefix + name] = _setting(value)
-    for name, tensor in _tensors(member):
-        form[name] = (tuple(tensor.shape), tensor.dtype, tensor.device, tensor.requires_grad)
-    return form
-
-
-def _require_alike(members: Sequence[nn.Module]) -> None:
-    if not members:
-        raise InputError("The ensemble has no members. Pass it a list of modules.")
-    if not list(members[0].parameters()):
-        raise InputError("The members have no parameters, so there is nothing to stack. Keep the list.")
-    if any(is_lazy(tensor) for member in members for _, tensor in _tensors(member)):
-        raise InputError("A lazy layer has no shape yet. Call the ensemble once before you stack it.")
-    first = _form(members[0])
-    for number, member in enumerate(members[1:], 1):
-        form = _form(member)
-        if form != first:
-            name = next(name for name in (*first, *form) if form.get(name, ...) != first.get(name, ...))
-            raise InputError(
-                f"Only members of one form can be stacked, and {name} is {str(first.get(name))[:80]} in member 0 "
-                f"and {str(form.get(name))[:80]} in member {number}. Make them alike, or keep the list."
-            )
-    trained = [id(value) for member in members for value in member.parameters() if value.requires_grad]
-    if len(set(trained)) < len(trained):
-        raise InputError(
-            "The members share parameters, and in a stack each would train a copy. Put the shared layers in front "
-            "of the ensemble, or freeze them."
-        )
+def _copy_modes(source: nn.Module, target: nn.Module) -> None:
+    for given, part in zip(source.modules(), target.modules(), strict=True):
+        part.training = given.training
 
 
 def _holder(template: nn.Module, state: State) -> nn.Module:
-    """Empty modules that hold the `state` under the template's own names."""
-    root = nn.Module()
+    """An empty module for each part of the template. They hold the `state`, and whether each part is in training."""
+    parts = {path: nn.Module() for path, _ in template.named_modules()}
+    for path, part in parts.items():
+        parent, _, leaf = path.rpartition(".")
+        if path:
+            parts[parent].add_module(leaf, part)
+    root = parts[""]
+    _copy_modes(template, root)
     parameters = dict(template.named_parameters())
     stored = template.state_dict(keep_vars=True)
     for name, values in state.items():
-        *path, leaf = name.split(".")
-        part = root
-        for step in path:
-            if not hasattr(part, step):
-                part.add_module(step, nn.Module())
-            part = getattr(part, step)
+        path, _, leaf = name.rpartition(".")
+        part = parts[path]
         if name in parameters:
             part.register_parameter(leaf, nn.Parameter(values, parameters[name].requires_grad))
         else:
@@ -115,20 +65,20 @@ class StackedEnsemble(nn.Module):
 
     def __init__(self, ensemble: "BaggedEnsemble") -> None:
         super().__init__()
-        if not hasattr(ensemble, "combined"):
+        if not hasattr(ensemble, "combine_outputs"):
             raise InputError(f"ensemble must be a BaggedEnsemble, got {type(ensemble).__name__}.")
-        if own := ensemble.overridden():
+        if own := ensemble.overridden_method():
             raise InputError(
                 f"{type(ensemble).__name__} has its own {own}, which a stack would pass by. Stack "
                 "BaggedEnsemble(ensemble), and combine its outputs yourself."
             )
         members = list(ensemble)
-        _require_alike(members)
+        require_alike(members)
         # In a tuple, this ensemble of one member stays out of the stack's own parameters.
-        self._like = (ensemble.of([clone(members[0])]),)
+        self._like = (ensemble.with_members([clone(members[0])]),)
         self._plain_names = plain_parameter_names(members[0])
         self._takes_vmap = True
-        tensors = [dict(_tensors(member)) for member in members]
+        tensors = [dict(named_tensors(member)) for member in members]
         names = self._plain_names or list(tensors[0])
         self.hold({name: torch.stack([each[name].detach() for each in tensors]) for name in names})
         self.training = ensemble.training
@@ -149,10 +99,16 @@ class StackedEnsemble(nn.Module):
         """@private A module of the members' form. Its weights do not count."""
         return self._like[0][0]
 
+    def _template_in_mode(self) -> nn.Module:
+        """Lightning sets each part's `training` without calling `train`, and it sees only the holder's parts."""
+        _copy_modes(self.members, self.template)
+        return self.template
+
     def train(self, mode: bool = True) -> Self:
-        """@private"""
-        self._like[0].train(mode)
-        return super().train(mode)
+        """@private A member's own `train` may keep some parts as they are."""
+        self.training = mode
+        _copy_modes(self._template_in_mode().train(mode), self.members)
+        return self
 
     @property
     def layers(self) -> Layers:
@@ -170,7 +126,9 @@ class StackedEnsemble(nn.Module):
 
     def _in_turn(self, x: Tensor, own_rows: bool) -> Tensor:
         # They are copies, as cuDNN moves the weights of a recurrent layer into one block.
-        columns = {name: [one.clone() for one in values.unbind()] for name, values in _tensors(self.members)}
+        columns = {
+            name: [one.clone() for one in values.unbind()] for name, values in named_tensors(self.members)
+        }
         outputs = []
         for number in range(len(self)):
             state = {name: column[number] for name, column in columns.items()}
@@ -194,9 +152,12 @@ class StackedEnsemble(nn.Module):
             )
         if self._plain_names:
             return self.layers.outputs(x, own_rows)
+        self._template_in_mode()
         if self._takes_vmap:
             try:
                 return self._through_vmap(x, own_rows)
+            except torch.OutOfMemoryError:
+                raise
             except RuntimeError:  # if the cause is in x and not in vmap, the members will say so themselves
                 pass
         outputs = self._in_turn(x, own_rows)
@@ -218,7 +179,7 @@ class StackedEnsemble(nn.Module):
         Args:
             x: Rows that all members share.
         """
-        combined = self._like[0].combined
+        combined = self._like[0].combine_outputs
         return self.layers.voted(combined, x) if self._plain_names else combined(self._outputs(x), x)
 
     def predict(self, x: Tensor) -> Tensor:
@@ -227,20 +188,22 @@ class StackedEnsemble(nn.Module):
         Args:
             x: Rows that all members share.
         """
-        return self._like[0].decided(self(x), x)
+        return self._like[0].decide_from(self(x), x)
 
     def unstacked(self) -> "BaggedEnsemble":
         """A list again, whose members have copies of the stack's weights."""
-        return self._like[0].of(self.copies(range(len(self))))
+        ensemble = self._like[0].with_members(self.copies(range(len(self))))
+        ensemble.training = self.training
+        return ensemble
 
     def copies(self, which: Iterable[int]) -> list[nn.Module]:
         """@private Of some members, as modules of their own."""
-        stacked = dict(_tensors(self.members))
-        template = clone(self.template).to(next(self.members.parameters()).device)
+        stacked = dict(named_tensors(self.members))
+        template = clone(self._template_in_mode()).to(next(self.members.parameters()).device)
         members = []
         for number in which:
             member = clone(template)
-            for name, tensor in _tensors(member):
+            for name, tensor in named_tensors(member):
                 tensor.data = stacked[name].data[number].clone()
                 if isinstance(tensor, nn.Parameter):
                     tensor.requires_grad_(stacked[name].requires_grad)
@@ -249,11 +212,13 @@ class StackedEnsemble(nn.Module):
 
     def state(self, which: Any = slice(None)) -> State:
         """@private Of some members. For a slice, it shares the stack's memory."""
-        return {name: values.detach()[which] for name, values in _tensors(self.members)}
+        return {name: values.detach()[which] for name, values in named_tensors(self.members)}
 
     def with_state(self, state: State) -> "StackedEnsemble":
         """@private A stack of this form that holds these very tensors."""
+        self._template_in_mode()
         stack = StackedEnsemble(self._like[0])
+        stack.training = self.training
         stack.hold(state)
         return stack
 

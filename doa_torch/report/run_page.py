@@ -12,6 +12,7 @@ from doa_torch.datamodules.heap import LITTLE_SLACK, trim_heap
 from doa_torch.evaluation.assessment import Assessment, added_metrics, metrics_of
 from doa_torch.evaluation.headlines import few_patients_caveat, headline_table
 from doa_torch.evaluation.paired import each_patient
+from doa_torch.evaluation.parts import Part
 from doa_torch.pipeline.recipe import Recipe
 from doa_torch.report import score_figures as draw
 from doa_torch.report.course_figure import course_figures
@@ -146,7 +147,7 @@ def _validation_curves(assessments: Sequence[Assessment]) -> dict[str, pd.DataFr
 def _training(assessments: Sequence[Assessment]) -> Iterator[Section]:
     if not (trained := [part for part in assessments if part.curves]):
         return
-    text = "The mean over splits and members. "
+    text = "The mean over splits and members, and the final fit if it shared their stack. "
     if tables := _validation_curves(trained):
         text += "Validation subjects are drawn from each split's training subjects."
     else:
@@ -195,6 +196,30 @@ def write_run_tables(
     first = assessments[0]
     training = Section("Training", tables=_validation_curves(assessments))
     save_tables(folder, [*studies, training, _left_out(first, provenance)], first.cohort.data.simulated)
+
+
+def write_tables_page(
+    path: Path,
+    metrics: pd.DataFrame,
+    parts: Sequence[Part],
+    choices: pd.DataFrame | None,
+    provenance: dict[str, Any],
+) -> None:
+    """For results that are tables alone, and so have no EEG to draw."""
+    text = f"Brackets are 95% intervals from resampling patients. {few_patients_caveat(metrics)}"
+    table = headline_table(metrics, provenance["kinds"], in_full=True).replace({"metric": _BASELINES})
+    sections = [Section("Scores", text, tables={"scores": table})]
+    if choices is not None:
+        text = "Each fold took the run that did best on folds of its training patients."
+        sections.append(Section("Choices", text, tables={"choices": choices}))
+    scored = [
+        Scored(f"{part.task}, {part.protocol}", part.kind, part.rows_of(metrics), None, None)
+        for part in parts
+    ]
+    sections += [*statistics(scored), _repeating(provenance)]
+    facts = [f"Warning: {warning}" for warning in provenance.get("warnings", ())]
+    title = f"{' and '.join(provenance['kinds'])} from EEG"
+    write_page(path, title, facts, sections, simulated=bool(provenance.get("simulated")), save_parts=False)
 
 
 def write_run_page(

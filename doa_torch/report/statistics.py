@@ -1,4 +1,4 @@
-"""The sections that a paper on a depth monitor needs, for one run or for several side by side."""
+"""The sections that a paper on a depth monitor needs."""
 
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple

@@ -1,49 +1,46 @@
 """Train a copy of a task on each fold, and score each on the rows that it never saw."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields, replace
-from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from lightning import LightningModule
 from lightning.pytorch.loggers import Logger
+from sklearn.base import BaseEstimator
 from torchmetrics import Metric
 
 from doa_torch.datamodules.eeg import EEGDataModule
-from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.labelled import LabelledWindows
-from doa_torch.datamodules.splits import Split, validation_splits
-from doa_torch.ensembles.fitted import FittedEnsemble
-from doa_torch.ensembles.folds import FittedFolds
+from doa_torch.datamodules.splits import Split, are_on_unseen, inner_splits, validation_splits
 from doa_torch.errors import InputError, each_notice_once, notify
 from doa_torch.evaluation.assessment import Assessment, assessments_of
-from doa_torch.evaluation.curves import Curves, mean_curves
-from doa_torch.evaluation.held_out import Columns, HeldOut, Trained, gathered, predict_held_out
+from doa_torch.evaluation.curves import mean_curves
+from doa_torch.evaluation.inner import inner_scores
 from doa_torch.evaluation.own_metrics import Metrics, named_metrics
-from doa_torch.evaluation.predict_step import predicted_columns
-from doa_torch.models.model import Model
-from doa_torch.pipeline.pipeline import Pipeline
+from doa_torch.evaluation.parts import VALIDATION
 from doa_torch.protocols import CrossGroup, Protocol
 from doa_torch.runs.describing import (
     LeftOut,
     leave_out,
-    method_of,
     plain_or_text,
     settings_of,
     subjects_left_out,
     why_no_rows,
 )
+from doa_torch.runs.outcomes import Refit, outcome_of
 from doa_torch.runs.processes import checked, launch_cluster, plain_group_errors
+from doa_torch.runs.provenance import NO_ESTIMATORS_MODEL
 from doa_torch.runs.results import Results
-from doa_torch.targets.heads import MAIN
-from doa_torch.targets.outputs import Output
 from doa_torch.targets.several import Unlabelled
 from doa_torch.tasks.task import Task
-from doa_torch.training.fitting import fit_folds, fit_one, untested_fold
-from doa_torch.training.plain import fit_copy, predict_test_rows
+from doa_torch.training.estimators import is_estimator, require_suited
+from doa_torch.training.fitting import fit_one, untested_fold
 from doa_torch.training.quiet import quiet_lightning
-from doa_torch.training.trainers import Trainers, collecting_cycles
+from doa_torch.training.trainers import Trainers
+
+_VALIDATION_MEANING = "folds of the training patients; the test data is untouched"
 
 
 def why_unlearnable(windows: LabelledWindows) -> str | None:
@@ -75,86 +72,6 @@ def trainers_for(data: EEGDataModule, trainer: Mapping[str, Any]) -> Trainers:
     return Trainers(arguments, cluster)
 
 
-class _Outcome(NamedTuple):
-    """Of one protocol's folds. `output` and `pipeline` are those of the last, and `method` says what was trained."""
-
-    held_out: HeldOut
-    output: Output
-    pipeline: Pipeline
-    method: str
-    curves: list[Curves]
-    models: list[Model]
-
-
-@dataclass
-class _Refit:
-    """The fit on all subjects. It has its `ensemble` already if it could join the stack of a protocol's folds."""
-
-    fold: Fold
-    name: str
-    ensemble: FittedEnsemble | None = None
-
-
-def _of_task(
-    task: Task,
-    data: EEGDataModule,
-    trainers: Trainers,
-    folds: Iterator[Fold],
-    name: str,
-    keep_models: bool,
-    refit: _Refit | None,
-) -> _Outcome:
-    """Each fold is scored as `evaluate` would score its `Model`."""
-    curves: list[Curves] = []
-    models: list[Model] = []
-    latest: list[tuple[FittedFolds, int]] = []
-
-    def trained() -> Iterator[Trained]:
-        for fitted, their_curves in fit_folds(
-            task, data, trainers, folds, name, refit.fold if refit else None
-        ):
-            curves.extend(their_curves)
-            for number, (fold, known) in enumerate(zip(fitted.folds, fitted.test_predictions())):
-                if refit and fold is refit.fold:
-                    refit.ensemble = fitted[number]
-                    continue
-                latest[:] = [(fitted, number)]
-                if keep_models:
-                    models.append(fitted[number].own_model())
-                yield Trained(fold, partial(fitted.model, number), known)
-
-    held_out = predict_held_out(trained(), trainers.cluster)
-    ((fitted, number),) = latest
-    last = fitted[number]
-    model = last.model()
-    return _Outcome(
-        held_out, model.output, model.pipeline, method_of(model, len(last.members[MAIN])), curves, models
-    )
-
-
-def _of_module(
-    module: LightningModule, data: EEGDataModule, trainers: Trainers, folds: Iterator[Fold], name: str
-) -> _Outcome:
-    """Each fold is scored by what `predict_step` gives."""
-    cluster = trainers.cluster
-    parts: list[tuple[str, int, Columns]] = []
-    curves = []
-
-    @collecting_cycles()
-    def fit_and_predict(number: int, fold: Fold) -> None:
-        fitted, its_curves, for_prediction = fit_copy(module, data, fold, trainers, f"{name}-{number}")
-        curves.append(its_curves)
-        has_clean_rows = fold.windows.rows.learnable[fold.test].any()
-        if has_clean_rows and number % cluster.size == cluster.rank:
-            batches = predict_test_rows(fitted, data, fold, trainers, f"{name}-{number}", for_prediction)
-            parts.extend((target, number, columns) for target, columns in predicted_columns(fold, batches))
-
-    for number, fold in enumerate(folds):
-        fit_and_predict(number, fold)
-    held_out = gathered(parts, [], cluster)
-    return _Outcome(held_out, fold.windows.output, fold.table.pipeline, type(module).__name__, curves, [])
-
-
 def _note_never_tested(
     data: EEGDataModule, protocol: Protocol, splits: Sequence[Split], left_out: LeftOut
 ) -> None:
@@ -170,73 +87,113 @@ def _note_never_tested(
         )
 
 
-def _assess(
-    task: LightningModule,
-    data: EEGDataModule,
-    trainers: Trainers,
-    protocol: Protocol,
-    metrics: Mapping[str, Metric],
-    validate: bool,
-    keep_models: bool,
-    left_out: LeftOut,
-    refit: _Refit | None,
-) -> list[Assessment]:
-    preparation = data.preparation
-    windows = preparation.windows
-    splits = preparation.splits(protocol)
-    _note_never_tested(data, protocol, splits, left_out)
-    protocol_name = protocol.name
-    meaning = protocol.meaning
-    if validate:
+@dataclass(frozen=True)
+class _Validation:
+    """One call of `cross_validate`, with its arguments. `left_out` grows with each protocol."""
+
+    task: Any
+    data: EEGDataModule
+    trainers: Trainers
+    metrics: Mapping[str, Metric]
+    validate: bool
+    keep_models: bool
+    inner: Protocol | None
+    left_out: LeftOut
+
+    def _splits(self, protocol: Protocol) -> Sequence[Split]:
+        preparation = self.data.preparation
+        splits = preparation.splits(protocol)
+        _note_never_tested(self.data, protocol, splits, self.left_out)
+        if not self.validate:
+            return splits
         is_named = not isinstance(preparation.test, int | float) and not preparation.is_one_fold
-        splits = validation_splits(windows, splits, (preparation.test or []) if is_named else [])
-        protocol_name += "_validation"
-        meaning = "folds of the training patients; the test data is untouched"
-    name = f"{windows.target.name}-{protocol_name}"
-    folds = preparation.folds(splits, name)
-    if isinstance(task, Task):
-        outcome = _of_task(task, data, trainers, folds, name, keep_models, refit)
-    else:
-        outcome = _of_module(task, data, trainers, folds, name)
-    curves = [fit for fit in outcome.curves if len(fit.train)]
-    return assessments_of(
-        windows,
-        outcome.output,
-        outcome.pipeline,
-        outcome.held_out,
-        metrics,
-        grouping=protocol if isinstance(protocol, CrossGroup) else None,
-        protocol=protocol_name,
-        meaning=meaning,
-        method=outcome.method,
-        seed=preparation.split_seed,
-        models=outcome.models,
-        curves=mean_curves(curves) if curves else None,
-    )
+        return validation_splits(preparation.windows, splits, (preparation.test or []) if is_named else [])
+
+    def _inner_scores(
+        self, splits: Sequence[Split], outer_of_split: np.ndarray, name: str
+    ) -> dict[str, pd.DataFrame]:
+        """By target."""
+        outcome = outcome_of(self.task, self.data, self.trainers, splits, f"{name}-inner")
+        parts = self.data.preparation.windows.parts
+        predictions, _ = outcome.held_out
+        return {
+            target: inner_scores(parts[target].output, parts[target].rows, table, outer_of_split)
+            for target, table in predictions.items()
+        }
+
+    def assess(self, protocol: Protocol, refit: Refit | None) -> list[Assessment]:
+        preparation = self.data.preparation
+        windows = preparation.windows
+        splits = self._splits(protocol)
+        protocol_name = protocol.name + VALIDATION * self.validate
+        name = f"{windows.target.name}-{protocol_name}"
+        is_on_unseen = are_on_unseen(windows, splits)
+        of_inner = {}
+        if self.inner and is_on_unseen:
+            of_inner = self._inner_scores(
+                *inner_splits(windows, splits, self.inner, preparation.split_seed), name
+            )
+        elif self.inner:
+            notify(
+                f"{protocol.name} has a patient on both sides, so it gets no inner folds. Use cross_subject."
+            )
+        outcome = outcome_of(self.task, self.data, self.trainers, splits, name, self.keep_models, refit)
+        curves = [fit for fit in outcome.curves if len(fit.train)]
+        assessments = assessments_of(
+            windows,
+            outcome.output,
+            outcome.pipeline,
+            outcome.held_out,
+            self.metrics,
+            grouping=protocol if isinstance(protocol, CrossGroup) else None,
+            protocol=protocol_name,
+            meaning=_VALIDATION_MEANING if self.validate else protocol.meaning,
+            method=outcome.method,
+            seed=preparation.split_seed,
+            models=outcome.models,
+            curves=mean_curves(curves) if curves else None,
+            is_on_unseen=is_on_unseen,
+        )
+        for assessment in assessments:
+            assessment.inner_scores = of_inner.get(assessment.task)
+        return assessments
 
 
-def _settings(
-    task: LightningModule, data: EEGDataModule, trainers: Trainers, protocols: Sequence[Protocol]
-) -> dict[str, Any]:
-    preparation = data.preparation
+def _of_lightning(task: LightningModule, data: EEGDataModule, trainers: Trainers) -> dict[str, Any]:
+    """The settings that only a LightningModule has."""
     of_task = dict(task.hparams)
     if isinstance(task, Task):
         of_task = {
-            field.name: getattr(task.ensemble_settings, field.name)
-            for field in fields(task.ensemble_settings)
+            field.name: getattr(settings, field.name)
+            for settings in (task.ensemble_settings, task.optimizer_settings)
+            for field in fields(settings)
         }
         source = of_task.pop("source")
         of_task = {"lr": task.lr, **of_task, "module": getattr(source, "spec", None) or repr(source)[:300]}
+        of_task["loss"] = task.loss
+    arguments = {key: value for key, value in trainers.arguments.items() if key != "plugins"}
     limits = {"max_steps": trainers.max_steps, "max_epochs": trainers.max_epochs}
-    return settings_of(preparation.windows) | {
+    return {
         "task": plain_or_text({"class": type(task).__name__, **of_task}),
+        "trainer": plain_or_text(arguments | limits),
+        **plain_or_text({"batch_size": data.batch_size, "val": data.preparation.val}),
+    }
+
+
+def _settings(validation: _Validation, protocols: Sequence[Protocol]) -> dict[str, Any]:
+    task = validation.task
+    preparation = validation.data.preparation
+    if isinstance(task, LightningModule):
+        of_model = _of_lightning(task, validation.data, validation.trainers)
+    else:
+        of_model = plain_or_text({"estimator": task})
+    return {
+        **settings_of(preparation.windows),
+        **of_model,
         "protocol": {
             protocol.name: plain_or_text(getattr(protocol, "__dict__", {})) for protocol in protocols
         },
-        "trainer": plain_or_text(
-            {key: value for key, value in trainers.arguments.items() if key != "plugins"} | limits
-        ),
-        **plain_or_text({"batch_size": data.batch_size, "val": preparation.val}),
+        **plain_or_text({"inner": validation.inner}),
         "seed": preparation.seed,
         "split_seed": preparation.split_seed,
     }
@@ -254,9 +211,14 @@ def log_scores(logger: Logger, assessments: Sequence[Assessment]) -> None:
 
 def _require_usable(task: object, wants_models: bool) -> None:
     name = type(task).__name__
+    if is_estimator(task):
+        if wants_models:
+            notify(NO_ESTIMATORS_MODEL)
+        return
     if not isinstance(task, LightningModule):
         raise InputError(
-            f"task must be a LightningModule, got {name}. Give a plain module to Classification or Regression."
+            f"task must be a LightningModule or a scikit-learn estimator, got {name}. Give a plain module to "
+            "Classification or Regression."
         )
     if isinstance(task, Task):
         own = [
@@ -296,7 +258,7 @@ def _overlap_warnings(task: LightningModule, windows: LabelledWindows) -> list[s
 @each_notice_once()
 @plain_group_errors()
 def cross_validate(
-    task: LightningModule,
+    task: LightningModule | BaseEstimator,
     data: EEGDataModule,
     protocol: Protocol | Sequence[Protocol],
     trainer: Mapping[str, Any] | None = None,
@@ -305,6 +267,7 @@ def cross_validate(
     refit: bool = False,
     keep_models: bool = False,
     validate: bool = False,
+    inner: Protocol | None = None,
 ) -> Results:
     """Train a copy of a task on each fold, and score each on the rows that it never saw.
 
@@ -313,6 +276,7 @@ def cross_validate(
     Args:
         task: A `Classification`, `Regression` or `MultiTask`, or any LightningModule whose `predict_step` gives
             predictions in the labels' own unit, or logits. It must not be fitted yet, and is left as it is.
+            A scikit-learn estimator gets the features as they are, and gives scores and no model.
         data: The labelled windows. Its `val` is taken from each fold's training subjects, and its `test` counts only
             for `validate`. Of one of `data.folds(...)`, only the training subjects take part.
         protocol: One of `doa_torch.protocols`, one of your own, or a list of them.
@@ -324,6 +288,7 @@ def cross_validate(
         keep_models: Whether to keep each fold's model, for `results.models`.
         validate: Whether to score folds inside the training patients, and leave the test rows untouched. It is for
             a search over settings, and needs a protocol with one fold, or a `test` that names its subjects.
+        inner: A protocol for folds of each fold's training subjects. `select` chooses among runs by their scores.
 
     Returns:
         The predictions, and their scores with intervals from resampling patients.
@@ -346,6 +311,8 @@ def cross_validate(
         protocols = [protocol]
     if not protocols or len({getattr(each, "name", None) for each in protocols}) < len(protocols):
         raise InputError("protocol must be one protocol, or a list of some with different names.")
+    if inner is not None and not isinstance(inner, Protocol):
+        raise InputError(f"inner must be a protocol, such as protocols.CrossSubject(3); got {inner!r}.")
     all_metrics = (task.own_metrics if isinstance(task, Task) else {}) | named_metrics(metrics)
     trainers = trainers_for(data, trainer or {})
     windows = data.preparation.windows
@@ -353,6 +320,8 @@ def cross_validate(
         raise InputError(
             f"There is nothing to train on: for {windows.target.name}, {reason}. Check the labels."
         )
+    if is_estimator(task):
+        require_suited(task, data)
     left_out = subjects_left_out(windows)
     warnings = _overlap_warnings(task, windows)
     for warning in warnings:
@@ -360,16 +329,12 @@ def cross_validate(
     final = None
     if refit and isinstance(task, Task):
         name = f"{windows.target.name}-final"
-        final = _Refit(untested_fold(task, data, trainers, data.preparation.own_rows, name), name)
+        final = Refit(untested_fold(task, data, trainers, data.preparation.own_rows, name), name)
+    validation = _Validation(task, data, trainers, all_metrics, validate, keep_models, inner, left_out)
     assessments = []
     for each in protocols:
-        joining = final if each is protocols[-1] else None
-        assessments += _assess(
-            task, data, trainers, each, all_metrics, validate, keep_models, left_out, joining
-        )
-    results = Results(
-        assessments, _settings(task, data, trainers, protocols), {}, left_out, warnings, keep_models
-    )
+        assessments += validation.assess(each, final if each is protocols[-1] else None)
+    results = Results(assessments, _settings(validation, protocols), {}, left_out, warnings, keep_models)
     if final and isinstance(task, Task):
         ensemble = final.ensemble or fit_one(task, data, trainers, final.fold, final.name)
         results.refitted[windows.target.name] = ensemble.own_model()

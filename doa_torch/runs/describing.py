@@ -1,5 +1,6 @@
 """What was run, as plain values and in words."""
 
+import re
 from dataclasses import asdict
 from typing import Any
 
@@ -12,8 +13,13 @@ from doa_torch.storage import is_plain
 LeftOut = list[tuple[str, str, str]]
 
 
+def _as_text(value: object) -> str:
+    """Without addresses, which would tell two equal settings apart."""
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", " ".join(repr(value).split()))
+
+
 def plain_or_text(values: dict[str, Any]) -> dict[str, Any]:
-    return {key: value if is_plain(value) else " ".join(repr(value).split()) for key, value in values.items()}
+    return {key: value if is_plain(value) else _as_text(value) for key, value in values.items()}
 
 
 def settings_of(windows: LabelledWindows) -> dict[str, Any]:

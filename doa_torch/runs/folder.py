@@ -20,33 +20,44 @@ from doa_torch.runs.provenance import (
     PROVENANCE_FILE,
     REFUSAL_FILE,
     Invocation,
+    is_of_estimator,
     new_provenance,
     read_provenance,
     write_provenance,
 )
 from doa_torch.runs.same_run import differences, listed
+from doa_torch.runs.stored_tables import CALIBRATION_FILE, INNER_FILE, METRICS_FILE, PREDICTIONS_FILE
 from doa_torch.storage import FORMAT_VERSIONS, write_text
 
 CHECKPOINTS = "checkpoints"
 FOLD_MODELS = "folds"
-OF_EVERY_RUN = (PROVENANCE_FILE, "metrics.csv", "predictions.csv", REPORT_FILE)
+OF_EVERY_RUN = (PROVENANCE_FILE, METRICS_FILE, PREDICTIONS_FILE, REPORT_FILE)
 _REPLACEMENT_FILE = f"{PREFIX}replacement.json"
 _FIGURES = ("patients", "confusion", "roc", "agreement", "bland_altman", "reliability", "course_[123]")
 _ELSEWHERE = "choose another hydra.run.dir"
 
 
-def files_of_run(trains: bool, keeps_models: bool = False) -> list[str]:
+def fold_model_file(task: str, protocol: str, number: int) -> str:
+    name = "".join(letter if letter.isalnum() else "_" for letter in task)
+    return f"{FOLD_MODELS}/{name}-{protocol}-{number}.safetensors"
+
+
+def files_of_run(trains: bool, keeps_models: bool = False, has_inner: bool = False) -> list[str]:
     """The names and patterns that a run may write, without those of its study."""
-    files = [*OF_EVERY_RUN, "reliability.csv", "left_out.csv", *figure_files(_FIGURES)]
+    files = [*OF_EVERY_RUN, CALIBRATION_FILE, "left_out.csv", *figure_files(_FIGURES)]
     if trains:
         files += [MODEL_FILE, "validation_curves.csv", *figure_files(["training"])]
     if keeps_models:
         files.append(f"{FOLD_MODELS}/*-*-[0-9]*.safetensors")
+    if has_inner:
+        files.append(INNER_FILE)
     return files
 
 
 def switched_off(name: str, config: dict[str, Any]) -> str | None:
     """The setting that leaves this file out, if one does. Earlier runs, and those of a script, have neither key."""
+    if name == MODEL_FILE and is_of_estimator(config):
+        return "model.estimator"
     if name == MODEL_FILE and not config.get("refit", True):
         return "refit=false"
     if (name == REPORT_FILE or name.startswith(f"{FIGURES}/")) and not config.get("report", True):

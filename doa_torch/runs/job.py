@@ -12,6 +12,7 @@ from typing import Any, Self
 import torch
 from lightning import Callback
 from lightning.pytorch.loggers import Logger
+from sklearn.base import BaseEstimator
 from torch import Tensor
 from torchmetrics import Metric
 
@@ -23,14 +24,21 @@ from doa_torch.errors import InputError, require_choice, require_integer, requir
 from doa_torch.index.config import CONFIG_KEYS, configured, require_plain
 from doa_torch.models.model import Model
 from doa_torch.pipeline.specs import Blueprint, Trusted, build, is_ours, name_of
-from doa_torch.protocols import External, Protocol
+from doa_torch.protocols import CrossSubject, External, Protocol
 from doa_torch.report.section import Section
 from doa_torch.runs.folder import files_of_run, switched_off
 from doa_torch.runs.listings import Listings
 from doa_torch.runs.provenance import Invocation
 from doa_torch.runs.results import Results
 from doa_torch.runs.same_run import OPERATING_KEYS
-from doa_torch.setting_limits import MAX_BATCH_SIZE, MAX_EPOCHS, MAX_MEMBERS, MAX_STEPS, require_weights
+from doa_torch.setting_limits import (
+    MAX_BATCH_SIZE,
+    MAX_EPOCHS,
+    MAX_MEMBERS,
+    MAX_REPEATS,
+    MAX_STEPS,
+    require_weights,
+)
 from doa_torch.storage import as_list
 from doa_torch.targets.alarm import AlarmSettings
 from doa_torch.targets.base import LabelSettings, Target
@@ -41,19 +49,30 @@ from doa_torch.tasks.losses import Loss
 from doa_torch.tasks.multi import MultiTask
 from doa_torch.tasks.regression import Regression
 from doa_torch.tasks.task import Task
+from doa_torch.training.estimators import configured_estimator
 from doa_torch.training.trainers import validating_by_steps
 
 MODEL_KEYS = (
     *("member", "n_members", "keep", "draw", "per_class", "scaling"),
     *("steps", "batch_size", "lr", "weight_decay", "context", "raw"),
-    *("dense", "compile", "encoder_weights", "task", "class_weight"),
+    *("dense", "compile", "encoder_weights", "task", "class_weight", "estimator"),
 )
 _KEYS = {
     "": (
         *("data", "tasks", "targets", "labels", "on_bad_file"),
         *("sfreq", "regions", "filter", "windows", "features", "augment_hours"),
         *("model", "pretrained", "freeze", "optimizer", "scheduler", "loss", "callbacks", "trainer", "alarm"),
-        *("protocol", "seed", "split_seed", "val", "validate", "metrics", "keep_fold_models", "study"),
+        *(
+            "protocol",
+            "seed",
+            "split_seed",
+            "val",
+            "validate",
+            "inner_folds",
+            "metrics",
+            "keep_fold_models",
+            "study",
+        ),
         *("multitask", "covariates", "balance", "transforms", "against", "group_by"),
         *OPERATING_KEYS,
         *CONFIG_KEYS,
@@ -86,7 +105,7 @@ def _in_turn(transforms: list[Callable[[Batch], Batch]], batch: Batch) -> Batch:
 
 
 def _check_model(model: dict[str, Any]) -> None:
-    if not isinstance(model.get("member"), dict):
+    if not isinstance(model.get("member"), dict) and not model["estimator"]:
         raise InputError("model.member must be a module, with its class under _target_.")
     require_integer("model.n_members", model["n_members"], 1, MAX_MEMBERS)
     require_integer("model.steps", model["steps"], 1, MAX_STEPS)
@@ -126,6 +145,7 @@ class Job:
     Attributes:
         training: A task's `optimizer`, `scheduler` and `loss`.
         task_class: The subclass of a task that `model.task` names, with any arguments of its own.
+        estimators: What `model.estimator` names, for classes and for values. They take the place of a task.
         losses: Those of single targets, by name.
         pretrained: The models to start from, by target.
         code: A digest of each class or function of the user's own.
@@ -141,6 +161,7 @@ class Job:
     protocols: list[Protocol]
     training: dict[str, Any]
     task_class: partial[Task] | None
+    estimators: dict[str, BaseEstimator]
     losses: dict[str, Loss]
     transforms: list[Callable[[Batch], Batch]]
     encoder_weights: dict[str, Tensor] | None
@@ -177,7 +198,11 @@ class Job:
                 "against and group_by are for evaluate. In training, use tasks and protocol=cross_group."
             )
         _check_model(config["model"])
-        if not self.pretrained:
+        if self.pretrained and self.estimators:
+            raise InputError("A scikit-learn estimator cannot start from pretrained. Leave one of them out.")
+        if config["inner_folds"] is not None:
+            require_integer("inner_folds", config["inner_folds"], 2, MAX_REPEATS)
+        if not self.pretrained and not self.estimators:
             _check_member(config["model"])
         if config["trainer"].get("max_epochs") not in (None, -1):
             require_integer("trainer.max_epochs", config["trainer"]["max_epochs"], 1, MAX_EPOCHS)
@@ -199,10 +224,15 @@ class Job:
         return len(self.trained_protocols) < len(self.protocols)
 
     @property
+    def inner(self) -> Protocol | None:
+        return CrossSubject(self.config["inner_folds"]) if self.config["inner_folds"] else None
+
+    @property
     def files(self) -> list[str]:
         """The names and patterns of what the run may write. A study of the user's own tells them only at its end."""
         of_study = getattr(getattr(self.study, "func", None), "files", [])
-        files = [*files_of_run(bool(self.trained_protocols), self.config["keep_fold_models"]), *of_study]
+        of_run = files_of_run(bool(self.trained_protocols), self.config["keep_fold_models"], bool(self.inner))
+        files = [*of_run, *of_study]
         return [name for name in files if not switched_off(name, self.config)]
 
     def with_model(self, **changes: Any) -> Self:
@@ -273,6 +303,18 @@ class Job:
         first, *others = self._targets()
         data = EEGDataModule(dataset, first, context=config["model"]["context"], **inputs, **shared)
         return [data, *(data.view(target=target) for target in others)]
+
+    def learner(self, data: EEGDataModule) -> Task | BaseEstimator:
+        """What is cross-validated."""
+        if not self.estimators:
+            return self.task(data)
+        kind = "classes" if data.classes else "values"
+        if kind not in self.estimators:
+            raise InputError(
+                f"The target {data.preparation.target.name} needs model.estimator.{kind}. Name one."
+            )
+        model = self.config["model"]
+        return configured_estimator(self.estimators[kind], model["scaling"], model["class_weight"])
 
     def task(self, data: EEGDataModule) -> Task:
         model = self.config["model"]

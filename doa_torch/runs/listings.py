@@ -14,18 +14,18 @@ from doa_torch.errors import InputError
 if TYPE_CHECKING:
     from doa_torch.datasets import DataSet
 
-_PATH_KEYS = ("root", "path", "labels", "dir", "folder", "file")
 _TICK_NS = 2 * 10**9  # of the coarsest file systems' clocks
 
 Stamps = dict[Path, tuple[int, ...]]
 
 
-def _named_paths(spec: dict[str, Any]) -> Iterator[Path]:
-    for key, value in spec.items():
-        if isinstance(value, dict):
-            yield from _named_paths(value)
-        elif isinstance(value, str) and key.endswith(_PATH_KEYS):
-            yield Path(value).expanduser()
+def _named_paths(value: Any) -> Iterator[Path]:
+    """Any text in a config that is the name of a file or a folder."""
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _named_paths(item)
+    elif isinstance(value, str) and os.path.exists(os.path.expanduser(value)):  # noqa: PTH110, PTH111
+        yield Path(value).expanduser()
 
 
 def _watched_paths(spec: dict[str, Any], dataset: "DataSet") -> Iterator[Path]:

@@ -38,7 +38,7 @@ _ADDED: dict[int, dict[str, Any]] = {
         "transforms": {},
         "model": {"dense": False, "compile": False, "encoder_weights": None},
     },
-    4: {"model": {"task": None, "class_weight": "balanced"}},
+    4: {"inner_folds": None, "model": {"task": None, "class_weight": "balanced", "estimator": None}},
 }
 
 

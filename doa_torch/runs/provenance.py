@@ -16,7 +16,18 @@ if TYPE_CHECKING:
 
 PROVENANCE_FILE = "provenance.json"
 REFUSAL_FILE = ".refused.json"
-_PACKAGES = ("torch", "lightning", "torchmetrics", "hydra-core", "mne", "numpy", "scipy", "pandas")
+NO_ESTIMATORS_MODEL = "A scikit-learn estimator gives scores and no model file, as nothing is ever pickled."
+_PACKAGES = (
+    "torch",
+    "lightning",
+    "torchmetrics",
+    "hydra-core",
+    "mne",
+    "numpy",
+    "scipy",
+    "pandas",
+    "scikit-learn",
+)
 
 Invocation = dict[str, Any]  # how a job was asked for: a `command` that repeats it, and its `overrides`
 
@@ -82,3 +93,13 @@ def rests_on_bis(provenance: dict[str, Any]) -> bool:
     return not provenance.get("simulated") and any(
         "BIS" in sources for sources in provenance.get("labels", {}).values()
     )
+
+
+def is_of_estimator(config: dict[str, Any]) -> bool:
+    """For the config of a command, or the settings of a script."""
+    return bool(config.get("estimator") or config.get("model", {}).get("estimator"))
+
+
+def is_foreign(config: dict[str, Any]) -> bool:
+    """Whether other software made the predictions."""
+    return "made_by" in config

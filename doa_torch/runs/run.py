@@ -18,13 +18,13 @@ from doa_torch.datamodules.eeg import EEGDataModule
 from doa_torch.errors import InputError, each_notice_once, notices_to, notify
 from doa_torch.io.labels import described_spans
 from doa_torch.io.output_folder import OutputFolder
-from doa_torch.models.model_file import model_path
+from doa_torch.models.model_file import MODEL_FILE, model_path
 from doa_torch.progress import console
 from doa_torch.protocols import External
 from doa_torch.report.section import Section
 from doa_torch.runs.cross_validation import cross_validate, log_scores, why_unlearnable
 from doa_torch.runs.describing import LeftOut, leave_out, why_no_rows
-from doa_torch.runs.folder import CHECKPOINTS, RunFolder, run_folder, saving_run
+from doa_torch.runs.folder import CHECKPOINTS, RunFolder, run_folder, saving_run, switched_off
 from doa_torch.runs.frozen import evaluate
 from doa_torch.runs.heartbeat import watching_peers
 from doa_torch.runs.job import Job
@@ -73,16 +73,17 @@ def _results(job: Job, modules: list[EEGDataModule]) -> Results:
             parts.append(evaluate(model, data, against=against, by=config["group_by"], metrics=job.metrics))
         if job.trained_protocols:
             # A study follows each recording with the model that never saw it.
-            serves_study = bool(job.study) and data.preparation.output.continuous
+            serves_study = bool(job.study) and not job.estimators and data.preparation.output.continuous
             part = cross_validate(
-                job.task(data),
+                job.learner(data),
                 data,
                 job.trained_protocols,
                 job.trainer_arguments(),
                 metrics=job.metrics,
-                refit=config["refit"],
+                refit=not switched_off(MODEL_FILE, config),
                 keep_models=config["keep_fold_models"] or serves_study,
                 validate=config["validate"],
+                inner=job.inner,
             )
             parts.append(replace(part, keeps_models=config["keep_fold_models"]))
     return reduce(operator.add, parts)
@@ -93,6 +94,9 @@ def _study(job: Job, results: Results) -> list[Section]:
         return []
     if job.config["validate"]:
         notify("The study is left out, as it would look at test data. Drop validate=true to get it.")
+        return []
+    if job.estimators:
+        notify("The study is left out, as it is for our own models. Set study=null to drop this notice.")
         return []
     return job.study(results, job)
 
@@ -162,7 +166,7 @@ def _save(
     folder: OutputFolder, results: Results, provenance: dict[str, Any], sections: list[Section]
 ) -> dict[str, Any]:
     with saving_run(folder) as staged:
-        return results.write(staged, provenance, sections)
+        return results.write(staged, results.completed(provenance), sections)
 
 
 def _require_model_kept(job: Job, folder: OutputFolder) -> None:

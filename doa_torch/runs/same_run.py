@@ -26,7 +26,7 @@ _FREE_KEYS = (
 )
 
 
-def _is_free(key: str) -> bool:
+def is_free(key: str) -> bool:
     in_data = key.startswith("data.") and key.endswith((".root", ".path", ".labels"))
     return in_data or any(f"{key}.".startswith(f"{free}.") for free in _FREE_KEYS)
 
@@ -37,13 +37,13 @@ def listed(changes: list[str]) -> str:
     return "; ".join(changes)
 
 
-def _deciding_keys(config: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in flattened(config) if not _is_free(key)}
+def deciding_keys(config: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in flattened(config) if not is_free(key)}
 
 
 def _config_differences(old: dict[str, Any], new: dict[str, Any]) -> list[str]:
-    before = _deciding_keys(old)
-    after = _deciding_keys(new)
+    before = deciding_keys(old)
+    after = deciding_keys(new)
     return [
         f"{key} was {before.get(key, 'not set')}, and is now {after.get(key, 'not set')}"
         for key in {**before, **after}
@@ -87,7 +87,7 @@ def stored_config(folder: Path, invocation: Invocation, config: dict[str, Any]) 
     """If the same command began this run under an earlier release, the config with that one's defaults."""
 
     def choices(overrides: list[str]) -> dict[str, str]:
-        return {key: value for key, value in chosen_by(overrides).items() if not _is_free(key)}
+        return {key: value for key, value in chosen_by(overrides).items() if not is_free(key)}
 
     if config.get("overwrite"):
         return None
@@ -100,7 +100,7 @@ def stored_config(folder: Path, invocation: Invocation, config: dict[str, Any]) 
         return None
     stored = old["config"] | {key: config[key] for key in OPERATING_KEYS if key in config}
     for section in ("data", "trainer"):
-        free = {key: value for key, value in config[section].items() if _is_free(f"{section}.{key}")}
+        free = {key: value for key, value in config[section].items() if is_free(f"{section}.{key}")}
         stored[section] = stored[section] | free
     return stored
 

@@ -1,11 +1,11 @@
-"""One table and one page that compare a sweep's jobs by the keys that varied."""
+"""A sweep's folder, and its summary: each job's scores, and the comparison of its models."""
 
 import json
 import os
 import re
 from contextlib import AbstractContextManager, ExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -13,13 +13,22 @@ from doa_torch.errors import InputError, notify
 from doa_torch.io.file_list import PREFIX
 from doa_torch.io.output_folder import OutputFolder, locked_folder
 from doa_torch.report.files import REPORT_FILE, figure_files
-from doa_torch.report.sweep_page import write_sweep_page
+from doa_torch.report.page import write_page
+from doa_torch.report.section import Section
+from doa_torch.runs.comparing.comparison import Comparison, compare
+from doa_torch.runs.comparing.rivals import as_models, differing
+from doa_torch.runs.comparing.selection import with_tuned
 from doa_torch.runs.folder import switched_off
-from doa_torch.runs.provenance import PROVENANCE_FILE, REFUSAL_FILE, chosen_by, read_provenance, rests_on_bis
+from doa_torch.runs.provenance import PROVENANCE_FILE, REFUSAL_FILE, chosen_by, read_provenance
+from doa_torch.runs.results import Results
 from doa_torch.runs.slurm import srun_tasks
+from doa_torch.runs.stored_tables import SCORE_COLUMNS, read_metrics, read_table
 from doa_torch.storage import write_csv
 
-_SCORE_COLUMNS = ["protocol", "task", "metric", "value", "ci_low", "ci_high", "simulated"]
+SUMMARY_PAGE = "summary.html"
+_SUMMARY_FILE = "summary.csv"
+_COMPARISON_FILE = "comparison.csv"
+_FIGURE = "sweep"
 _ELSEWHERE = "choose another hydra.sweep.dir"
 
 
@@ -39,26 +48,12 @@ def prepare_sweep(
         OutputFolder(path, "sweep", (), _ELSEWHERE).require_free(of_hydra)
         return None
     folder = stack.enter_context(sweep_folder(path))
-    folder.require_free(["summary.csv", "summary.html", *figure_files(["sweep"])])
+    folder.require_free([_SUMMARY_FILE, SUMMARY_PAGE, _COMPARISON_FILE, *figure_files([_FIGURE])])
     folder.lend(of_hydra)
     # Each further process writes them too, maybe before this one has come so far. So they stay lent.
     if srun_tasks() == 1 and "LOCAL_RANK" not in os.environ:
         stack.callback(folder.seal)
     return folder
-
-
-def read_metrics(folder: Path) -> pd.DataFrame:
-    path = folder / "metrics.csv"
-    words = dict.fromkeys(("subject", "task", "group"), str)
-    try:
-        metrics = pd.read_csv(
-            path, dtype=words, keep_default_na=False, na_values={"ci_low": [""], "ci_high": [""]}
-        )
-    except ValueError:
-        metrics = pd.DataFrame()
-    if not {"subject", *_SCORE_COLUMNS} <= set(metrics):
-        raise InputError(f"{path} is damaged. Copy it again, or repeat the run with overwrite=true.")
-    return metrics
 
 
 def _in_natural_order(path: Path) -> list[str]:
@@ -78,12 +73,9 @@ def _record(job: Path) -> dict[str, Any] | None:
 def _mixed(jobs: dict[str, dict[str, Any]]) -> list[str]:
     """What else tells the finished jobs apart, beside the keys that varied."""
     finished = {name: record for name, record in jobs.items() if record["status"] == "finished"}
-    warnings = [
-        f"Job {name}: {text}" for name, record in finished.items() for text in record.get("warnings", ())
-    ]
     digests = pd.DataFrame([record.get("code", {}) for record in finished.values()])
     changed = [name for name in digests if digests[name].nunique() > 1]
-    warnings += [
+    warnings = [
         f"The jobs ran different versions of {name}. overwrite=true repeats them all." for name in changed
     ]
     if len(releases := {record["versions"]["doa_torch"] for record in finished.values()}) > 1:
@@ -123,18 +115,29 @@ def _jobs_in(folder: Path, overwrite: bool) -> dict[str, dict[str, Any]]:
     return {name: record for name, record in jobs.items() if record}
 
 
-def summarise_sweep(
-    output: OutputFolder, overwrite: bool = False
-) -> tuple[pd.DataFrame, list[str], list[dict[str, Any]]] | None:
-    """Write summary.csv and summary.html. Returns the table, the keys that varied, and each job's record."""
-    folder = output.path
-    jobs = _jobs_in(folder, overwrite)
-    if not jobs:
-        return None
-    settings = pd.DataFrame(
-        [chosen_by(record["overrides"]) for record in jobs.values()], index=list(jobs)
-    ).fillna("")
-    settings = settings.loc[:, settings.nunique() > 1].rename(columns={"protocol": "protocols"})
+def finished_jobs(folder: Path) -> list[Path]:
+    """The folders of a sweep's finished jobs. A folder that is no sweep has none."""
+    if (folder / PROVENANCE_FILE).exists() or not (folder / "multirun.yaml").exists():
+        return []
+    jobs = _jobs_in(folder, overwrite=False)
+    if (folder / _SUMMARY_FILE).is_file():  # it leaves out the jobs of any earlier sweep there
+        listed = set(read_table(folder / _SUMMARY_FILE, ["job"], words=["job"]).job)
+        is_current = (folder / _SUMMARY_FILE).stat().st_mtime >= (folder / "multirun.yaml").stat().st_mtime
+        jobs = {name: record for name, record in jobs.items() if name in listed or not is_current}
+    return [folder / name for name, record in jobs.items() if record["status"] == "finished"]
+
+
+class Summary(NamedTuple):
+    """`table` is summary.csv, and `jobs` has a row for each job. There is no comparison if no job has finished."""
+
+    table: pd.DataFrame
+    jobs: pd.DataFrame
+    comparison: Comparison | None
+
+
+def _table(folder: Path, jobs: dict[str, dict[str, Any]]) -> pd.DataFrame:
+    settings = differing([chosen_by(record["overrides"]) for record in jobs.values()])
+    settings = settings.set_axis(list(jobs)).rename(columns={"protocol": "protocols"})
     parts = []
     for name, record in jobs.items():
         keys = {"job": name, **settings.loc[name]}
@@ -144,26 +147,42 @@ def summarise_sweep(
             scores = pd.DataFrame(
                 [{"status": "failed", "error": record.get("error", "It was stopped before its end.")}]
             )
-        parts.append(scores.assign(**keys).reindex(columns=[*keys, "status", *_SCORE_COLUMNS, "error"]))
-    summary = pd.concat(parts, ignore_index=True)
+        parts.append(scores.assign(**keys).reindex(columns=[*keys, "status", *SCORE_COLUMNS, "error"]))
+    return pd.concat(parts, ignore_index=True)
+
+
+def _write_page(path: Path, summary: Summary, warnings: list[str], has_reports: bool) -> None:
+    jobs = summary.jobs
+    comparison = summary.comparison
+    facts = [f"{len(jobs)} jobs, of which {(jobs.status == 'failed').sum()} failed."]
+    facts += [f"Warning: {warning}" for warning in warnings]
+    text = "Each job's folder has its tables. Those with report=false have no report."
+    if has_reports:
+        text = "Each job's folder has its own report."
+    sections = [Section("Jobs", text, tables={"jobs": jobs}, saves_tables=False)]
+    if comparison:
+        facts += comparison.facts
+        sections = [*comparison.sections(_FIGURE), *sections]
+    write_page(path, "Sweep", facts, sections, simulated=bool(comparison and comparison.simulated))
+
+
+def summarise_sweep(output: OutputFolder, overwrite: bool = False) -> Summary | None:
+    """Write the sweep's two tables and its page."""
+    folder = output.path
+    jobs = _jobs_in(folder, overwrite)
+    if not jobs:
+        return None
+    table = _table(folder, jobs)
+    runs = [Results.load(folder / name) for name, record in jobs.items() if record["status"] == "finished"]
+    comparison = compare(with_tuned(as_models(runs))) if runs else None
+    summary = Summary(table, table.drop_duplicates("job").drop(columns=SCORE_COLUMNS), comparison)
     warnings = _mixed(jobs)
     for warning in warnings:
         notify(warning)
-    records = list(jobs.values())
-    has_reports = not any(switched_off(REPORT_FILE, record["config"]) for record in records)
+    has_reports = not any(switched_off(REPORT_FILE, record["config"]) for record in jobs.values())
     with output.saving() as staged:
-        write_csv(staged / "summary.csv", summary)
-        write_sweep_page(
-            staged,
-            summary,
-            list(settings),
-            kinds_of(records),
-            any(map(rests_on_bis, records)),
-            warnings,
-            has_reports,
-        )
-    return summary, list(settings), records
-
-
-def kinds_of(records: list[dict[str, Any]]) -> dict[str, str]:
-    return {task: kind for record in records for task, kind in record.get("kinds", {}).items()}
+        write_csv(staged / _SUMMARY_FILE, table)
+        if comparison:
+            comparison.write(staged / _COMPARISON_FILE)
+        _write_page(staged / SUMMARY_PAGE, summary, warnings, has_reports)
+    return summary

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
 import torch
@@ -14,7 +15,8 @@ from doa_torch.errors import InputError
 from doa_torch.targets.outputs import Classes, Output
 from doa_torch.tasks.own_loader import bootstrap_counts
 
-Weighted = tuple[Tensor, Tensor | None]  # encoded labels and their weights: (n,), or (n_members, n)
+# Encoded labels and their weights: (n,), or (n_members, n). Weights that only leave rows out are a boolean mask.
+Weighted = tuple[Tensor, Tensor | None]
 
 
 def relabellings(windows: LabelledWindows, fitted: Output) -> dict[str, Tensor]:
@@ -72,18 +74,19 @@ def _weighted(
     factors = []
     if row_weight is not None:
         factors.append(row_weight[..., None] if dense else row_weight)
-    if dense or isinstance(batch["y"], Mapping) or (is_own_loader and labels.is_floating_point()):
+    may_lack = dense or isinstance(batch["y"], Mapping)
+    if may_lack or (is_own_loader and labels.is_floating_point()):
         known = labels.isfinite()
         if dense and "mask" in batch:
             known = known & batch["mask"]
-        factors.append(known.float())
+        factors.append(known.float() if may_lack or factors or class_weights is not None else known)
         labels = labels.where(known, 0)
     target = output.encode(labels)
     if class_weights is not None:
         factors.append(class_weights[target])
     if not factors:
         return target, None
-    weight = torch.stack(torch.broadcast_tensors(*factors)).prod(0)
+    weight = reduce(torch.mul, torch.broadcast_tensors(*factors))
     if dense:
         return target.flatten(-2), weight.flatten(-2)
     return target, weight

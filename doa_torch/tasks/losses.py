@@ -87,7 +87,10 @@ def _arguments(loss: Loss, output: Output, outputs: Tensor, target: Tensor) -> t
 
 def _own_losses(loss: Loss, output: Output, outputs: Tensor, target: Tensor, weight: Tensor | None) -> Tensor:
     """`outputs` (n_members, n_outputs, batch), and `target` and `weight` (n_members, batch) -> (n_members,)"""
-    if weight is not None and (unreduced := _row_by_row(loss)):
+    # A mask must leave the loss its own reduction, which for torch's plain means a weight of zero does too.
+    is_plain_mean = type(loss) in _FOR_VALUES and loss.reduction == "mean"  # type: ignore[attr-defined]
+    can_weigh = weight is not None and (weight.is_floating_point() or is_plain_mean)
+    if can_weigh and (unreduced := _row_by_row(loss)):
         rows = unreduced(*_arguments(loss, output, outputs.mT.flatten(0, 1), target.flatten()))
         return _weighted_mean(rows.view(target.shape), weight)
     losses = []

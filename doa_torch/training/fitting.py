@@ -112,7 +112,7 @@ def _stacked(
     training = StackedTraining(task, trainers, data.batch_size, data.num_workers, first)
     n_at_once = max(1, training.capacity // len(first.members[MAIN]))
     has_room = n_at_once > 1 and not np.size(first.folds[0].val)
-    if final and has_room and training.ignores_epochs and training.has_full_batches:
+    if final and has_room and training.counts_steps_only and training.has_full_batches:
         folds = chain(folds, [final])
     n_done = 0
     # One fold's validation subjects are another's test subjects, so a fold that has any is fitted alone.
@@ -167,7 +167,7 @@ def fit_folds(
 ) -> Iterator[Fitted]:
     """Some folds at a time. `name` must be unique within a run, as it names the checkpoints and the logs.
 
-    The `final` fold comes last if it can join a stack without changing the others, and else it is left out.
+    The `final` fold comes last if it can join a stack, which changes the others only by rounding.
     """
     later = iter(folds)
     first = _untrained(task, [next(later)], trainers.max_batches * data.batch_size)

@@ -50,10 +50,10 @@ class Progress(Callback):
         """A batch is transformed before its own hooks are called."""
         if self.seed is None:
             return
-        # `torch.manual_seed` would also reach the GPUs that this fit does not use.
+        # `torch.manual_seed` would also reach the devices that this fit does not use.
         torch.default_generator.manual_seed(self.seed + self.step)
-        if self.losses.is_cuda:
-            torch.cuda.manual_seed(self.seed + self.step)
+        if seed_device := getattr(torch.get_device_module(self.losses.device), "manual_seed", None):
+            seed_device(self.seed + self.step)
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.losses = self.losses.to(pl_module.device)

@@ -66,7 +66,7 @@ class StackedBatches(BagBatches):
         self.mean = self._of_members(fitted.scaler.mean.view(len(fitted), 1, -1), numbers)
         self.gain = self._of_members(fitted.scaler.gain.view(len(fitted), 1, -1), numbers)
         self.longest = int(bags.counts.max())
-        # Bags of unlike lengths meet in new ways for many steps, though each has only a few batches.
+        # Each member cycles through a few batches of its own, so they are read once and indexed for each step.
         self.recombines = (
             self.longest < self.n_batches and not self.from_disk and self._fits_a_page(self.longest)
         )
@@ -209,7 +209,7 @@ class StackedTraining:
 
     Attributes:
         capacity: How many members train at once.
-        ignores_epochs: Whether it is all one where an epoch ends. Bags of any lengths may then share a stack.
+        counts_steps_only: Whether nothing depends on epochs. Bags of any lengths may then share a stack.
         has_full_batches: Whether the first fold's bags fill a batch, so that a longer bag would not pad them.
     """
 
@@ -222,8 +222,8 @@ class StackedTraining:
         self.num_workers = num_workers
         # An earlier release kept such folds apart, and its checkpoints hold its stacks.
         resumes_earlier = trainers.checkpoints and trainers.checkpoints.are_of_earlier_release()
-        counts_steps = trainers.ignores_epochs and not task.optimizer_settings.follows_epochs
-        self.ignores_epochs = counts_steps and not resumes_earlier
+        counts_steps = trainers.counts_steps_only and not task.optimizer_settings.follows_epochs
+        self.counts_steps_only = counts_steps and not resumes_earlier
         length = _drawn(first, 0, MAIN, n_members=1).positions.shape[1]
         self.has_full_batches = length >= batch_size
         # A short bag stays in memory, and a long one costs its positions.
@@ -245,7 +245,7 @@ class StackedTraining:
         stack = fitted.stack(head_name).part(members)
         train = StackedBatches(fitted, head_name, members, bags, trainers.max_batches)
         val = validation_sample(train.folds[0], train.head, len(stack), alone)
-        if self.ignores_epochs and not len(
+        if self.counts_steps_only and not len(
             val
         ):  # Lightning takes longer to end an epoch than we take for a step
             train.epoch_length = int(trainers.max_batches)
@@ -277,7 +277,7 @@ class StackedTraining:
         """The members that can train together, with their bags."""
 
         def n_batches(bags: Bags) -> int:
-            return 0 if self.ignores_epochs else math.ceil(bags.positions.shape[1] / self.batch_size)
+            return 0 if self.counts_steps_only else math.ceil(bags.positions.shape[1] / self.batch_size)
 
         n_members = fitted.n_members(head_name)
         drawn = (_drawn(fitted, number, head_name, n_members) for number in range(len(fitted)))

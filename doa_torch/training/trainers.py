@@ -172,7 +172,7 @@ class Trainers:
         return [name for callback in self.callbacks if (name := getattr(callback, "monitor", None))]
 
     @property
-    def ignores_epochs(self) -> bool:
+    def counts_steps_only(self) -> bool:
         """Whether a fit takes the same steps wherever its epochs end."""
         has_limit = self.arguments.keys() & {"limit_train_batches", "overfit_batches", "min_epochs"}
         return not (self.max_epochs or has_limit or self.accumulated > 1)

@@ -28,4 +28,6 @@ def run(cases: Cases, args: Namespace) -> None:
             print(f"{name}, {hours} h: {spent.seconds:.0f} s, peak {spent.peak_gb:.2f} GB", flush=True)
         for (fewer, low_gb), (more, high_gb) in pairwise(zip(HOURS, peaks_gb)):
             growth = (high_gb - low_gb) * 2**30 / ((more - fewer) * 3600)
-            print(f"{name}, {fewer} to {more} h: {growth:.0f} bytes for each further value of BIS", flush=True)
+            print(
+                f"{name}, {fewer} to {more} h: {growth:.0f} bytes for each further value of BIS", flush=True
+            )

@@ -15,9 +15,9 @@ def as_reference(device: torch.device) -> AbstractContextManager[object]:
 
 
 def seconds(work: Callable[[], torch.Tensor]) -> float:
-    """The better of two calls. Reading a value waits for the device."""
+    """The best of three calls. Reading a value waits for the device."""
     times = []
-    for _ in range(2):
+    for _ in range(3):
         started = time.perf_counter()
         work().flatten()[0].item()
         times.append(time.perf_counter() - started)

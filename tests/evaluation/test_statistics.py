@@ -25,7 +25,7 @@ from tests.support import noise
 def scored(output, subject, target, prediction, p_conscious=np.nan, **measures):
     columns = {"subject": subject, "target": np.asarray(target, float), "prediction": prediction}
     rows = pd.DataFrame(columns | {"conscious": np.nan, "p_conscious": p_conscious} | measures)
-    table, curve = scores_of(output, rows, [f"p{number}" for number in range(max(subject) + 1)], 0)
+    table, curve, _ = scores_of(output, rows, [f"p{number}" for number in range(max(subject) + 1)], 0)
     return table[table.subject == ""].set_index("metric"), curve
 
 

@@ -2,11 +2,14 @@
 
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
+from lightning import LightningModule
 from torch.nn.utils import prune
 
 from doa_torch import InputError, nn
+from tests.support import quiet_trainer
 
 
 def with_batch_norm():
@@ -91,6 +94,72 @@ def test_each_member_of_a_stack_drops_out_in_its_own_way():
 def test_members_that_a_stack_would_change_are_refused(members, words):
     with pytest.raises(InputError, match=words):
         nn.BaggedEnsemble(members()).stacked()
+
+
+class Picking(torch.nn.Linear):
+    def __init__(self, pick):
+        super().__init__(2, 3)
+        self._pick = pick
+
+    def forward(self, x):
+        return super().forward(self._pick(x) if callable(self._pick) else x[..., self._pick])
+
+
+PICKS = {
+    "array": lambda k: np.array([k, k + 1]),
+    "list": lambda k: list(np.arange(k, k + 2)),
+    "slice": lambda k: slice(k, k + 2),
+    "partial": lambda k: partial(torch.narrow, dim=-1, start=k, length=2),
+    "closure": lambda k: lambda x: x[..., k : k + 2],
+}
+
+
+@pytest.mark.parametrize("pick", PICKS.values(), ids=PICKS)
+def test_any_setting_is_compared_by_its_value(pick):
+    alike = nn.BaggedEnsemble(Picking(pick(2)) for _ in range(2))
+    x = torch.randn(9, 6)
+    close(alike.stacked().outputs(x), alike.outputs(x))
+    with pytest.raises(InputError, match="differ in _pick"):
+        nn.BaggedEnsemble(Picking(pick(k)) for k in (0, 2)).stacked()
+
+
+def test_pruned_members_stack():
+    ensemble = nn.BaggedEnsemble(
+        prune.l1_unstructured(torch.nn.Linear(6, 3), "weight", 0.5) for _ in range(2)
+    )
+    x = torch.randn(9, 6)
+    close(ensemble.stacked().outputs(x), ensemble.outputs(x))
+
+
+def test_a_layer_in_eval_mode_stays_so():
+    ensemble, x = ensemble_and_rows("batch_norm", "cpu", 9)
+    for member in ensemble:
+        member[1].eval()
+    stacked = ensemble.stacked()
+    close(stacked.outputs(x), ensemble.outputs(x))
+    assert [part.training for part in stacked.unstacked()[0]] == [True, False, True]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_stack_trains_on_after_lightning_has_validated():
+    class Holding(LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.stacked = nn.BaggedEnsemble(with_batch_norm() for _ in range(2)).stacked()
+
+        def training_step(self, x):
+            return self.stacked.outputs(x).sum()
+
+        def validation_step(self, x):
+            self.stacked(x)
+
+        def configure_optimizers(self):
+            return torch.optim.SGD(self.parameters())
+
+    module = Holding()
+    loader = torch.utils.data.DataLoader(torch.randn(12, 6), 4)
+    quiet_trainer(max_epochs=2).fit(module, loader, loader)
+    assert module.stacked.unstacked()[0][1].num_batches_tracked == 6
 
 
 def test_rows_for_another_number_of_members_are_refused():

@@ -17,8 +17,8 @@ from doa_torch import (
     protocols,
     score,
 )
-from doa_torch.evaluation.paired import SAME_ROWS
-from doa_torch.runs.sweep import read_metrics
+from doa_torch.runs.comparing.statistics import SAME_ROWS
+from doa_torch.runs.stored_tables import read_metrics
 from tests.support import edf_bytes, patient, simulated
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]

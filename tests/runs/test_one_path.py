@@ -29,7 +29,7 @@ from doa_torch import (
     score,
     train,
 )
-from doa_torch.runs.sweep import read_metrics
+from doa_torch.runs.stored_tables import read_metrics
 from tests.support import QUICK, TINY, fitted, simulated
 
 pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("no_page"), pytest.mark.filterwarnings("ignore")]

@@ -91,17 +91,29 @@ def test_a_signal_is_read_outside_the_devices_turn(device, monkeypatch):
     assert len(held) > 2 and not any(held)
 
 
-def test_rows_of_a_users_loader_without_a_label_do_not_count(device):
+def root_mean_square(found, wanted, reduction="mean"):
+    return torch.nn.functional.mse_loss(found, wanted, reduction=reduction).sqrt()
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [None, torch.nn.MSELoss(), torch.nn.MSELoss(reduction="sum"), root_mean_square],
+    ids=["ours", "mean", "sum", "own"],
+)
+def test_rows_of_a_users_loader_without_a_label_do_not_count(device, loss):
     x = torch.randn(32, 3)
     y = x[:, 0].clone()
     y[::2] = torch.nan
     losses = []
     noting = LambdaCallback(on_train_batch_end=lambda _, __, outputs, *___: losses.append(outputs["loss"]))
-    task = Regression(torch.nn.Linear(3, 1), optimizer=partial(torch.optim.SGD, lr=1e-12))
+    task = Regression(torch.nn.Linear(3, 1), loss=loss, optimizer=partial(torch.optim.SGD, lr=1e-12))
     trainer = quiet_trainer(max_epochs=1, accelerator=device.type, devices=1, callbacks=[noting])
     trainer.fit(task, DataLoader([(x, y), (x[1::2], y[1::2]), (x[::2], y[::2])], batch_size=None))
     assert losses[0].item() == pytest.approx(losses[1].item(), rel=1e-5) and losses[0] > 0
     assert losses[2] == 0
+    if loss:
+        in_scale = [task.fit_output.encode(values) for values in (task(x[1::2]), y[1::2])]
+        assert losses[0].item() == pytest.approx(loss(*in_scale).item(), rel=1e-4)
 
 
 def test_no_step_on_a_users_loader_waits_for_the_gpu(gpu):

@@ -1,0 +1,15 @@
+# @package _global_
+# BIS from the index's features, on unseen patients. Sweep the model and the seed; the folds stay.
+defaults:
+  - depth_index
+
+robust: false
+augment_hours: 0
+alarm:
+  blocks: null
+protocol:
+  cross_subject:
+    n_folds: 5
+split_seed: 0
+report: false
+refit: false

@@ -1,0 +1,1 @@
+"""Predictions that other software has made."""
