@@ -25,9 +25,9 @@ def job(seed, **keys):
 def test_runs_that_differ_only_in_their_seed_are_one_model_named_by_its_settings():
     runs = [job(seed, model=model, filter="alpha") for model in ("gru", "tcn") for seed in (0, 1)]
     assert names(*runs, job(0, model="gru", filter="beta")) == {
-        "model=gru filter=alpha": 2,
-        "model=tcn filter=alpha": 2,
-        "model=gru filter=beta": 1,
+        "gru filter=alpha": 2,
+        "tcn filter=alpha": 2,
+        "gru filter=beta": 1,
     }
 
 

@@ -67,7 +67,9 @@ def _overrides_of(run: Results) -> dict[str, str]:
 
 
 def _short(key: str, value: str) -> str:
-    """task.module._target_=my_nets.Attention -> module=Attention"""
+    """model=gru -> gru; task.module._target_=my_nets.Attention -> module=Attention"""
+    if key == "model":
+        return value
     if not key.endswith("._target_"):
         return f"{key}={value}"
     return f"{key.split('.')[-2]}={value.rpartition('.')[2]}"
@@ -94,7 +96,7 @@ def _possible_names(firsts: Sequence[Results]) -> Iterator[list[str]]:
     overrides = list(map(_overrides_of, firsts))
     tables = [differing(overrides), differing(list(map(settings_of, firsts)))]
     if len(firsts) == 1:
-        yield [f"model={overrides[0]['model']}" if "model" in overrides[0] else "the model"]
+        yield [overrides[0].get("model", "the model")]
     yield from (_names_from(table) for table in tables if table.shape[1] <= _MOST_KEYS)
     folders = [run.folder for run in firsts if run.folder]
     has_folders = len(folders) == len(firsts)
