@@ -28,6 +28,7 @@ PARTS = (
     "page",
     "runs",
     "sweep",
+    "comparing",
     "cohort",
     "scale",
     "memory",

@@ -114,6 +114,6 @@ def test_a_users_network_joins_a_sweep_by_its_name(cli, tmp_path):
     done = cli("train -m experiment=baselines model=linear,one_word.Net hydra.sweep.dir=sweep", *QUICK)
     assert done.code == 0, done.err
     assert pd.read_csv("sweep/comparison.csv").model.unique().tolist() == [
-        "model=linear",
-        "model=one_word.Net",
+        "linear",
+        "one_word.Net",
     ]

@@ -36,7 +36,7 @@ def is_opaque(item):
     """Whether `item` is a class whose constructor is not public: programs are handed its instances."""
     if not inspect.isclass(item):
         return False
-    handed_out = (doa_torch.Model, doa_torch.Results, doa_torch.datasets.DataSet)
+    handed_out = (doa_torch.Model, doa_torch.Results, doa_torch.Comparison, doa_torch.datasets.DataSet)
     return issubclass(item, Exception) or item in handed_out
 
 
@@ -79,7 +79,10 @@ def surface():
 def breaks(old, new):
     found = [f"{name} is gone" for name in old if name not in new]
     for name in old.keys() & new.keys():
-        found += [f"{name} has lost or changed {entry}" for entry in old[name] if entry not in new[name]]
+        optional = [entry.partition("=")[0] for entry in new[name]]  # what was required may gain a default
+        found += [
+            f"{name} has lost or changed {entry}" for entry in old[name] if entry not in new[name] + optional
+        ]
         if not name.startswith("conf/"):
             found += [
                 f"{name} now requires {entry}"

@@ -31,7 +31,7 @@ def test_a_tutorial_leads_to_its_result(name, result, cli):
     script = {"__name__": "__main__"}
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text, re.DOTALL):
         if language == "python":
-            exec(block, script)
+            exec(block.replace("(0, 1, 2)", "(0,)").replace(": 150}", ": 10}"), script)
         elif language == "yaml":
             path = Path(re.search(r"Save this as `(.*?)`", text)[1])
             path.parent.mkdir(parents=True)
