@@ -7,8 +7,13 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import wraps
 from importlib import import_module
 from types import ModuleType
+from typing import Any, ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Made = TypeVar("Made")
 
 
 class InputError(ValueError):
@@ -48,22 +53,38 @@ def notices_to(listener: Callable[[str], None]) -> Iterator[None]:
 
 
 @contextmanager
-def each_notice_once() -> Iterator[None]:
-    """Pass a notice on only the first time. Several targets of one run have much to say in common."""
+def collected_notices() -> Iterator[list[str]]:
+    """Gather the notices for a report and a saved record. Each is also passed on, the first time that it comes."""
     outer = _listener.get()
+    notices: list[str] = []
     said = set()
 
     def pass_on(message: str) -> None:
         if message in said:
             return
         said.add(message)
+        notices.append(readable(message))
         if outer:
             outer(message)
         else:
             warnings.warn(message, Notice, stacklevel=4)
 
     with notices_to(pass_on):
-        yield
+        yield notices
+
+
+def keeps_notices(work: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
+    """Add what is said during the work to the `notices` of its result. That of an `__init__` is its object."""
+
+    @wraps(work)
+    def keeping(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Made:
+        with collected_notices() as notices:
+            result = work(*args, **kwargs)
+        made: Any = args[0] if result is None else result
+        vars(made)["notices"] = list(dict.fromkeys([*made.notices, *notices]))  # it may be frozen
+        return result
+
+    return keeping
 
 
 def readable(name: object) -> str:

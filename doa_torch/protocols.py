@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from doa_torch.errors import InputError, notify, require_integer, require_positive, some_of
+from doa_torch.io.names import first_spellings
 from doa_torch.setting_limits import MAX_REPEATS
 from doa_torch.targets.rows import grouped
 
@@ -231,8 +232,7 @@ class CrossGroup(Protocol):
             )
         # South and south are one hospital.
         cells = rows[heading].astype("category")
-        spellings = {str(cell).strip().casefold(): cell for cell in reversed(cells.cat.categories)}
-        return cells.map(lambda cell: spellings[str(cell).strip().casefold()])
+        return cells.map(first_spellings(cells.cat.categories))
 
     def split(self, rows: pd.DataFrame, rng: np.random.Generator) -> Iterator[Sides]:
         groups = self.groups(rows)

@@ -4,23 +4,25 @@ import re
 from argparse import Namespace
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from doa_torch.cli.arguments import recording_from
 from doa_torch.datasets import BIDS, DOSEI, DataSet, Folder, Manifest, VitalDB
+from doa_torch.datasets.columns import column_cells
 from doa_torch.datasets.dataset import Case
 from doa_torch.datasets.listing import mark_bads
-from doa_torch.errors import InputError, notices_to, notify, readable
+from doa_torch.errors import InputError, notify, readable
 from doa_torch.io.folders import is_one_recording, is_table
 from doa_torch.io.headers import WORKBOOKS
+from doa_torch.io.labels import Labels
 from doa_torch.io.manifest_layout import is_manifest
 from doa_torch.io.naming import naming, reworded
 from doa_torch.io.own_tables import is_own_table
 from doa_torch.io.recording import Recording
-from doa_torch.pipeline.covariates import cell_of, changes_in
+from doa_torch.pipeline.covariates import changes_in
 
 
 class GivenRecording(NamedTuple):
@@ -31,14 +33,20 @@ class GivenRecording(NamedTuple):
     open: Callable[[], Recording]
     files: list[Path]  # itself and its label files
     case: Case | None = None
+    cell: Callable[[str], str] = lambda _: ""  # its own in a column of its manifest
+
+    def labels(self, columns: Sequence[str] = ()) -> Labels | None:
+        """None if it is in no data set."""
+        if not self.case:
+            return None
+        with reworded(as_flags):
+            return self.case.load(columns)[1]
 
     def covariates(self, names: Sequence[str]) -> dict[str, tuple[Any, ...]]:
         """The times and values of those that its manifest or its label files have."""
-        if not (self.case and names):
+        if not (names and (labels := self.labels(names))):
             return {}
-        with reworded(as_flags), notices_to(lambda _: None):  # opening the recording has passed them on
-            _, labels = self.case.load(names)
-        changes = {name: changes_in(name, cell_of(name, self.case.columns), labels) for name in names}
+        changes = {name: changes_in(name, self.cell(name), labels) for name in names}
         return {name: tuple(zip(*found)) for name, found in changes.items() if found}
 
     def lacks(self, names: Sequence[str]) -> dict[str, None]:
@@ -77,13 +85,15 @@ def data_set_at(args: Namespace, path: Path) -> DataSet | None:
     """None for a single recording."""
     reading = {key: getattr(args, key) for key in ("sfreq", "unit", "channels", "gain", "encoding")}
     is_folder = not is_one_recording(path)
-    if args.labels and not is_folder:
-        raise InputError(f"--labels is for a folder of recordings, and {path} is none. Name its folder.")
     if not is_data_set(path):
+        if args.labels:
+            raise InputError(
+                f"--labels is for a folder or a manifest, and {path} is neither. Name its folder."
+            )
         return None
     with reworded(as_flags):
         if not is_folder:
-            return Manifest(path, variable=args.variable, **reading)
+            return Manifest(path, labels=args.labels, variable=args.variable, **reading)
         if (path / "dataset_description.json").exists() and not args.labels:
             if find_spec("mne_bids"):
                 return BIDS(path, **reading)
@@ -115,14 +125,25 @@ def _label_files(case: Case) -> list[Path]:
     return []
 
 
-def _source(case: Case, top: Path, args: Namespace) -> GivenRecording:
+def _cells_by_recording(data: DataSet, heading: str) -> dict[str, str]:
+    return dict(zip((case.name for case in data), column_cells(data, heading)))
+
+
+def _source(
+    case: Case, top: Path, args: Namespace, column: Callable[[str], dict[str, str]]
+) -> GivenRecording:
     assert case.path is not None
     is_within = case.path.is_relative_to(top) and ".." not in case.path.relative_to(top).parts
     name = _last_part(case.path)
     if is_within and case.path != top:
         name = case.path.relative_to(top)
     return GivenRecording(
-        case.path, name, partial(_opened, case, args.bads), [case.path, *_label_files(case)], case
+        case.path,
+        name,
+        partial(_opened, case, args.bads),
+        [case.path, *_label_files(case)],
+        case,
+        lambda heading: column(heading)[case.name],
     )
 
 
@@ -137,7 +158,8 @@ def sources_of(args: Namespace, paths: Sequence[Path]) -> list[GivenRecording]:
             )
             continue
         top = path if path.is_dir() else path.parent
-        sources += [_source(case, top, args) for case in data]
+        column = cache(partial(_cells_by_recording, data))
+        sources += [_source(case, top, args, column) for case in data]
         if others := [name for name in data.left_out if not is_own_table(top / name)]:
             notify(
                 f"{path}: {len(others)} table(s) are left out, such as {others[0]}. Name them if they are EEG. "

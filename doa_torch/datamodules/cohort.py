@@ -4,7 +4,7 @@ import hashlib
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,7 @@ from torch import Tensor
 from doa_torch.datamodules.cache import Cache, Entry
 from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datasets.dataset import Case, DataSet
-from doa_torch.errors import InputError, WriteError, notices_to, notify, require_choice
+from doa_torch.errors import InputError, WriteError, keeps_notices, notices_to, notify, require_choice
 from doa_torch.io.cells import Cells
 from doa_torch.io.labels import Interval, Labels
 from doa_torch.io.naming import naming
@@ -70,6 +70,7 @@ class Cohort:
     left_out: dict[str, str]
     columns: list[str]  # of the label files, which were read as targets
     cache: Cache
+    notices: list[str] = field(default_factory=list)
 
     @cached_property
     def subjects(self) -> list[str]:
@@ -254,6 +255,7 @@ def _warn_of_twins(surveyed: list[tuple[Case, Survey]]) -> None:
             )
 
 
+@keeps_notices
 def survey_cohort(
     data: DataSet,
     columns: list[str],

@@ -13,6 +13,7 @@ from doa_torch.datamodules.cohort import Cohort
 from doa_torch.datamodules.heap import LITTLE_SLACK, trim_heap
 from doa_torch.datamodules.store import Store
 from doa_torch.datamodules.table import CachedTable
+from doa_torch.datasets.columns import column_cells
 from doa_torch.index.copies import OtherRecorders
 from doa_torch.models.model import Model
 from doa_torch.models.origin import Origin
@@ -153,7 +154,7 @@ class LabelledWindows:
         headings = _headings_for(
             protocol, dict.fromkeys(heading for case in cases for heading in case.columns)
         )
-        of_each_case = {heading: [case.columns.get(heading, "") for case in cases] for heading in headings}
+        of_each_case = {heading: column_cells(cases, heading) for heading in headings}
         of_each_case.setdefault("dataset", [case.dataset for case in cases])
         of_each_case["subject"] = [case.subject for case in cases]
         of_each_case["recording"] = [case.name for case in cases]

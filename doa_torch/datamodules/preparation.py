@@ -14,9 +14,10 @@ from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.datamodules.splits import Split, folds_of, splits_of
 from doa_torch.datamodules.store import Store
 from doa_torch.datamodules.subjects import Subjects, split_by_subject
+from doa_torch.datasets.columns import column_cells
 from doa_torch.errors import InputError, some_of
 from doa_torch.models.model import Model
-from doa_torch.pipeline.covariates import Course, cell_of, changes_in, without_codes
+from doa_torch.pipeline.covariates import Course, changes_in
 from doa_torch.pipeline.features import Features, resolve_features
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.pipeline.recipe import Recipe
@@ -96,7 +97,7 @@ class Preparation:
 
     def _course(self, name: str) -> Course:
         cohort = self.cohort
-        cells = without_codes(name, [cell_of(name, case.columns) for case in cohort.cases])
+        cells = column_cells(cohort.cases, name)
         changes_of_case = partial(changes_in, name)
         if not any(map(changes_of_case, cells, cohort.labels)):
             others = [heading for case in cohort.cases for heading in case.columns]

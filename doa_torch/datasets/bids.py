@@ -95,7 +95,7 @@ def _case(
     def open_alone() -> Recording:
         with advising("data.{}"), decoding(reading.get("encoding")):
             return with_marked_artefacts(
-                open_file(), {events: Share()} if events else {}, words, is_bids=True
+                open_file(), [(events, Share())] if events else [], words, is_bids=True
             )
 
     def load(columns: Collection[str] = ()) -> tuple[Recording, Labels]:

@@ -12,6 +12,7 @@ from typing import Any
 
 from doa_torch.errors import InputError, notify, require_integer, some_of
 from doa_torch.io.labels import Labels
+from doa_torch.io.names import name_key, spelled_alike
 from doa_torch.io.recording import Recording
 
 PathLike = str | os.PathLike[str]
@@ -68,6 +69,9 @@ class DataSet(Sequence[Case]):
         ['sim01', 'sim03']
     """
 
+    notices: Sequence[str] = ()
+    """@private Those that were given while it was listed, for the reports that rest on it."""
+
     def __init__(
         self,
         name: str,
@@ -77,7 +81,9 @@ class DataSet(Sequence[Case]):
         left_out: dict[str, str] | None = None,
     ) -> None:
         self.name = name
-        self.cases = [replace(case, dataset=name) for case in cases]
+        # Or else one patient would be on both sides of a split.
+        subjects = spelled_alike((case.subject for case in cases), "Among the subjects")
+        self.cases = [replace(case, subject=subjects[case.subject], dataset=name) for case in cases]
         self.simulated = simulated or any(case.says_simulated for case in cases)
         self.credit = credit
         self.left_out = left_out or {}
@@ -117,11 +123,12 @@ class DataSet(Sequence[Case]):
         places = []
         for key in wanted:
             if isinstance(key, str):
-                if key not in of_subject:
+                subject = key if key in of_subject else _subject_named(key, of_subject)
+                if subject is None:
                     raise InputError(
                         f"{self.name} has no subject {key!r}. Choose from: {some_of(of_subject)}."
                     )
-                places += of_subject[key]
+                places += of_subject[subject]
             else:
                 require_integer("A place in the data set", key, -len(self), len(self) - 1)
                 places.append(key % len(self))
@@ -147,12 +154,17 @@ class DataSet(Sequence[Case]):
             self.left_out | other.left_out,
         )
         joined.cases = [*self, *added]  # the constructor would give them all the joined set's name
+        joined.notices = [*self.notices, *other.notices]
         return joined
 
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}({self.name!r}, {len(self)} recordings of {len(self.subjects)} subjects)"
         )
+
+
+def _subject_named(name: str, subjects: Iterable[str]) -> str | None:
+    return next((subject for subject in subjects if name_key(subject) == name_key(name)), None)
 
 
 def _distinct(names: list[str], taken: Collection[str], set_name: str) -> dict[str, str]:

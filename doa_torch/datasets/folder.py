@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 
 from doa_torch.datasets.dataset import DataSet, PathLike, given, require_folder
-from doa_torch.datasets.listing import Listing, cases_of
-from doa_torch.errors import InputError, readable
+from doa_torch.datasets.listing import Listing, cases_of, study_labels_in
+from doa_torch.errors import InputError, keeps_notices, readable
 from doa_torch.io.folders import (
     MNE_FOLDERS,
     SUFFIXES,
@@ -20,6 +20,7 @@ from doa_torch.io.headers import WORKBOOKS
 from doa_torch.io.label_layout import label_stems, why_no_label_file
 from doa_torch.io.labels import Vocabulary
 from doa_torch.io.manifest_layout import is_manifest
+from doa_torch.io.names import composed
 from doa_torch.io.naming import advising
 from doa_torch.io.own_tables import is_own_table
 
@@ -28,7 +29,7 @@ def _may_be_eeg(table: Path) -> bool:
     return not table.stem.casefold().endswith("labels") and not is_own_table(table) and not is_manifest(table)
 
 
-def _find_recordings(top: Path, study_labels: Path | None) -> tuple[list[Path], list[Path]]:
+def _find_recordings(top: Path, study_labels: list[Path]) -> tuple[list[Path], list[Path]]:
     """The recordings below a folder, and the other tables. Text counts as EEG only where there is no other format."""
     if is_one_recording(top):
         return [top], []
@@ -39,7 +40,8 @@ def _find_recordings(top: Path, study_labels: Path | None) -> tuple[list[Path], 
         for path in folder.iterdir()
         if path.suffix.lower() in WORKBOOKS and not path.name.startswith((".", "~$"))
     ]
-    found = [path for path in found if not (study_labels and path.resolve() == study_labels.resolve())]
+    given_as_labels = {path.resolve() for path in study_labels}
+    found = [path for path in found if path.resolve() not in given_as_labels]
     tables = {path for path in found if is_table(path) or path.suffix.lower() in WORKBOOKS}
     recordings = [path for path in found if path not in tables or path.suffix.lower() == ".gz"]
     recordings = recordings or [path for path in found if is_table(path) and _may_be_eeg(path)]
@@ -59,7 +61,7 @@ def _label_files(recordings: list[Path], tables: list[Path]) -> tuple[dict[Path,
     """Each recording's label file, and why each of the other tables is none."""
     by_stem: dict[Path, list[Path]] = {}
     for table in tables:
-        by_stem.setdefault(table.parent / table.stem.casefold(), []).append(table)
+        by_stem.setdefault(table.parent / composed(table.stem).casefold(), []).append(table)
     chosen: dict[Path, Path] = {}
     reasons = dict.fromkeys(
         tables,
@@ -71,7 +73,9 @@ def _label_files(recordings: list[Path], tables: list[Path]) -> tuple[dict[Path,
                 if cause := why_no_label_file(table):
                     reasons[table] = f"it is no label file, as {cause}"
                 elif chosen.setdefault(recording, table) != table:
-                    reasons[table] = f"{readable(chosen[recording].name)} labels that recording; join the two"
+                    reasons[table] = (
+                        f"{readable(chosen[recording].name)} labels that recording; a manifest can list both"
+                    )
     used = set(chosen.values())
     return chosen, {table: reason for table, reason in reasons.items() if table not in used}
 
@@ -84,8 +88,8 @@ class Folder(DataSet):
 
     Args:
         root: The folder.
-        labels: One label file for all, with a column of subjects or a sheet for each. A relative path counts from
-            the working folder, or else from `root`.
+        labels: One label file for all, or several, with a column of subjects or a sheet for each. A relative path
+            counts from the working folder, or else from `root`.
         markers: Your words for the two markers, as {"induction": ["eyes closed"]}.
         classes: Maps your words to 1 to 5, "conscious", "unconscious" or "artefact".
         sfreq: The rate in Hz, where the files cannot tell.
@@ -101,11 +105,12 @@ class Folder(DataSet):
         ['p01', 'p02']
     """
 
+    @keeps_notices
     def __init__(
         self,
         root: PathLike,
         *,
-        labels: PathLike | None = None,
+        labels: PathLike | Sequence[PathLike] | None = None,
         markers: Mapping[str, Any] | None = None,
         classes: Mapping[str, Any] | None = None,
         sfreq: float | None = None,
@@ -116,9 +121,7 @@ class Folder(DataSet):
         encoding: str | None = None,
     ) -> None:
         top = require_folder(root, "your recordings")
-        study_labels = None
-        if labels is not None:
-            study_labels = _study_labels(labels, top)
+        study_labels = study_labels_in(labels, top)
         words = Vocabulary.of(markers, classes)
         reading = {"sfreq": sfreq, "unit": unit, "channels": channels, "variable": variable}
         reading |= given(gain=gain, encoding=encoding)
@@ -129,17 +132,8 @@ class Folder(DataSet):
             for path in recordings:
                 name = Path(top.resolve().name) if path == top else path.relative_to(top)
                 subject = bare_name(path, name).as_posix()
-                listings.append(
-                    Listing(path, subject, name.as_posix(), words, reading, label_file=label_files.get(path))
-                )
+                own = [label_files[path]] if path in label_files else []
+                listings.append(Listing(path, subject, name.as_posix(), words, reading, label_files=own))
             cases = cases_of(listings, study_labels)
         left_out = {readable(table.relative_to(top)): reason for table, reason in reasons.items()}
         super().__init__(readable(top.resolve().name), cases, left_out=left_out)
-
-
-def _study_labels(labels: PathLike, top: Path) -> Path:
-    path = Path(str(labels)).expanduser()
-    for candidate in (path, top / path):
-        if candidate.is_file():
-            return candidate
-    raise InputError(f"data.labels: there is no file {path}. Give the table that labels your recordings.")

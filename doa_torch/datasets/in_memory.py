@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from doa_torch.datasets.dataset import Case, DataSet
-from doa_torch.errors import InputError
+from doa_torch.errors import InputError, keeps_notices
 from doa_torch.io.label_files import read_label_file
 from doa_torch.io.label_shares import Owner, Roll, Share, shares_of
 from doa_torch.io.labels import Labels, Vocabulary, check_labels, collect_labels
@@ -54,7 +54,10 @@ def _shares(tables: Sequence[Any], owners: list[Owner], is_for_study: bool) -> d
     shares = dict.fromkeys(owners, Share())
     for table in {id(table): table for table in tables if table is not None}.values():
         users = [owner for owner, given_table in zip(owners, tables) if given_table is table]
-        shares |= shares_of(pd.DataFrame(table), users, roll, is_for_study)
+        shares |= {
+            owner: only
+            for owner, (only,) in shares_of(pd.DataFrame(table), users, roll, is_for_study).items()
+        }
     return shares
 
 
@@ -83,6 +86,7 @@ class InMemory(DataSet):
         ['conscious', 'unconscious']
     """
 
+    @keeps_notices
     def __init__(
         self,
         recordings: Sequence[Any] | Mapping[str, Any],

@@ -1,19 +1,21 @@
 """A recording in a file, with all that its data set says of it, and how that becomes a case."""
 
+import os
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import Any
 
-from doa_torch.datasets.dataset import Case, given
-from doa_torch.errors import notify, readable
+from doa_torch.datasets.dataset import Case, PathLike, given
+from doa_torch.errors import InputError, notify, readable
 from doa_torch.io.channels import find_channel
 from doa_torch.io.formats.companions import companions
 from doa_torch.io.formats.text import decoding
 from doa_torch.io.label_files import early_marker, read_label_file, with_marked_artefacts
 from doa_torch.io.label_shares import Owner, Roll, Share, shares_of
 from doa_torch.io.labels import Interval, Labels, Vocabulary, check_labels, collect_labels
+from doa_torch.io.names import as_stored
 from doa_torch.io.naming import advising, naming
 from doa_torch.io.placing import place
 from doa_torch.io.reading import open_recording
@@ -35,12 +37,12 @@ class Listing:
     reading: dict[str, Any]  # the arguments of `read_recording`
     bads: list[str] | None = None
     markers: dict[str, Time] | None = None  # they overrule those in the files
-    label_file: Path | None = None
+    label_files: Sequence[Path] = ()
     throughout: str | None = None  # the class of a recording that has only one
     start: str | None = None  # its clock time
     columns: dict[str, str] = field(default_factory=dict)
     advice: str = "data.{}"  # words a setting in messages
-    shares: dict[Path, Share] = field(default_factory=dict)  # its label files, each with its part of it
+    shares: Sequence[tuple[Path, Share]] = ()  # its parts of its label files
 
     @property
     def owner(self) -> Owner:
@@ -67,7 +69,7 @@ class Listing:
     def load(self, columns: Collection[str] = ()) -> tuple[Recording, Labels]:
         with self._opened() as recording:
             labels = collect_labels(recording, self.words)
-            for label_file, share in self.shares.items():
+            for label_file, share in self.shares:
                 read_label_file(label_file, recording, labels, self.words, columns, share)
             with naming(self.path):
                 labels.markers |= self._placed_markers(recording)
@@ -81,14 +83,14 @@ class Listing:
             return with_marked_artefacts(recording, self.shares, self.words)
 
     def files(self) -> list[Path]:
-        return [*companions(self.path), *self.shares]
+        return [*companions(self.path), *dict.fromkeys(path for path, _ in self.shares)]
 
     def settings(self) -> dict[str, Any]:
         times = {
             marker: time.text if time.elapsed_s is None else time.elapsed_s
             for marker, time in (self.markers or {}).items()
         }
-        parts = [list(share) for share in self.shares.values() if share != Share()]
+        parts = [list(share) for _, share in self.shares if share != Share()]
         return {
             "format": self.path.suffix.lower(),
             "reading": self.reading,
@@ -99,8 +101,22 @@ class Listing:
         }
 
 
-def cases_of(listings: Sequence[Listing], study_labels: Path | None = None) -> list[Case]:
-    """The listings as cases. Each gets its part of its own label file, and of `study_labels`, which is for all."""
+def study_labels_in(labels: PathLike | Sequence[PathLike] | None, folder: Path) -> list[Path]:
+    """The tables that label a whole study. A relative path counts from the working folder, or else from `folder`."""
+    found = []
+    for name in [labels] if isinstance(labels, str | os.PathLike) else labels or ():
+        path = Path(str(name)).expanduser()
+        candidates = [candidate for candidate in map(as_stored, (path, folder / path)) if candidate.is_file()]
+        if not candidates:
+            raise InputError(
+                f"data.labels: there is no file {path}. Give the table that labels your recordings."
+            )
+        found.append(candidates[0])
+    return found
+
+
+def cases_of(listings: Sequence[Listing], study_labels: Sequence[Path] = ()) -> list[Case]:
+    """The listings as cases. Each gets its part of its own label files, and of `study_labels`, which are for all."""
     listings = [
         replace(listing, subject=readable(listing.subject), name=readable(listing.name))
         for listing in listings
@@ -109,15 +125,16 @@ def cases_of(listings: Sequence[Listing], study_labels: Path | None = None) -> l
     roll = Roll(owners)
     users: dict[Path, list[Owner]] = {}
     for listing in listings:
-        if listing.label_file:
-            users.setdefault(listing.label_file, []).append(listing.owner)
-    shares = {path: shares_of(path, users[path], roll) for path in users}
-    if study_labels:
-        shares[study_labels] = shares_of(study_labels, owners, roll, is_for_study=True)
+        for path in listing.label_files:
+            users.setdefault(path, []).append(listing.owner)
+    shares = {path: shares_of(path, users[path], roll) for path in users if path not in study_labels}
+    shares |= {path: shares_of(path, owners, roll, is_for_study=True) for path in study_labels}
     cases = []
     for listing in listings:
-        label_files = filter(None, (study_labels, listing.label_file))
-        labelled = replace(listing, shares={path: shares[path][listing.owner] for path in label_files})
+        paths = dict.fromkeys([*study_labels, *listing.label_files])
+        labelled = replace(
+            listing, shares=[(path, share) for path in paths for share in shares[path][listing.owner]]
+        )
         cases.append(
             Case(
                 labelled.subject,

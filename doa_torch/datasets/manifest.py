@@ -7,17 +7,18 @@ from pathlib import Path
 from typing import Any
 
 from doa_torch.datasets.dataset import DataSet, PathLike, given
-from doa_torch.datasets.listing import Listing, cases_of
-from doa_torch.errors import InputError, notify, readable
+from doa_torch.datasets.listing import Listing, cases_of, study_labels_in
+from doa_torch.errors import InputError, keeps_notices, notify, readable
 from doa_torch.io.formats.text import decoding, parse_number, parse_quantity
-from doa_torch.io.headers import ColumnLayout
 from doa_torch.io.labels import Vocabulary
-from doa_torch.io.manifest_layout import MANIFEST_COLUMNS
+from doa_torch.io.manifest_layout import MANIFEST_COLUMNS, MANIFEST_LAYOUT
+from doa_torch.io.names import as_stored
 from doa_torch.io.naming import advising, naming
 from doa_torch.io.spreadsheet import Row, in_row, read_rows, unused_headings
 from doa_torch.io.times import parse_time, start_from
 
 _MARKERS = ("induction", "recovery")
+_LONGEST_NAME = 255
 
 
 def _names(cell: str) -> list[str]:
@@ -44,7 +45,14 @@ def _parse_rate(cell: str) -> float | None:
 
 
 def _path(folder: Path, cell: str) -> Path:
-    return folder / Path(cell.replace("\\", "/")).expanduser()
+    return as_stored(folder / Path(cell.replace("\\", "/")).expanduser())
+
+
+def _label_files(folder: Path, cell: str) -> list[Path]:
+    """A semicolon divides them, unless it is part of a file's name."""
+    if ";" in cell and len(cell) < _LONGEST_NAME and _path(folder, cell).is_file():
+        return [_path(folder, cell)]
+    return [_path(folder, name.strip()) for name in cell.split(";") if name.strip()]
 
 
 def _listing(
@@ -79,7 +87,7 @@ def _listing(
         reading,
         bads=_names(cells.get("bads", "")),
         markers={marker: parse_time(cells[marker], units[marker]) for marker in _MARKERS if marker in cells},
-        label_file=_path(folder, cells["labels"]) if "labels" in cells else None,
+        label_files=_label_files(folder, cells.get("labels", "")),
         start=cells.get("start"),
         columns=row.further,
         advice="the manifest's column {}",
@@ -101,26 +109,17 @@ def _require_known(headings: Iterable[str]) -> None:
 
 
 def _listings(table: Path, words: Vocabulary, defaults: dict[str, Any]) -> list[Listing]:
-    header, rows = read_rows(
-        table, ColumnLayout(MANIFEST_COLUMNS, ["path", "subject"]), "manifest", _is_entry
-    )
+    header, rows = read_rows(table, MANIFEST_LAYOUT, "manifest", _is_entry)
     further = unused_headings(header)
     _require_known(further)
     listings = []
     first_rows: dict[Path, int] = {}
-    spellings: dict[str, str] = {}
     for row in rows:
         with in_row(row.number):
             listing = _listing(row, header.units, table.parent, words, defaults)
             first = first_rows.setdefault(listing.path.resolve(), row.number)
             if first != row.number:
                 raise InputError(f"{listing.name} is already in row {first}. List each recording once.")
-            # Else one patient would be on both sides of a split.
-            other = spellings.setdefault(listing.subject.casefold(), listing.subject)
-            if other != listing.subject:
-                raise InputError(
-                    f"the subjects {listing.subject!r} and {other!r} differ only in case. Spell them alike."
-                )
         listings.append(listing)
     if not listings:
         raise InputError("it lists no recording. Add a row for each.")
@@ -144,6 +143,7 @@ class Manifest(DataSet):
         gain: The microvolts in a count, for the same rows.
         channels: The channels to read, for the rows that name none.
         variable: The array or stream to read, for the rows that name none.
+        labels: One label file for all, or several, as for `Folder`. They count beside those that the rows name.
 
     Example:
         >>> print(Path("manifest.csv").read_text())
@@ -154,6 +154,7 @@ class Manifest(DataSet):
         {'induction': 12.0}
     """
 
+    @keeps_notices
     def __init__(
         self,
         path: PathLike,
@@ -166,6 +167,7 @@ class Manifest(DataSet):
         gain: float | None = None,
         channels: Sequence[str] | None = None,
         variable: str | None = None,
+        labels: PathLike | Sequence[PathLike] | None = None,
     ) -> None:
         if path is None:
             raise InputError("data.path is not set. Give the table that lists your recordings.")
@@ -176,4 +178,4 @@ class Manifest(DataSet):
         with advising("data.{}"), decoding(encoding):
             with naming(table):
                 listings = _listings(table, Vocabulary.of(markers, classes), defaults)
-            super().__init__(readable(table.name), cases_of(listings))
+            super().__init__(readable(table.name), cases_of(listings, study_labels_in(labels, table.parent)))

@@ -31,6 +31,8 @@ _FILES = "vital_files"
 _VERSION = "1.0.1"  # the packed files
 _USUAL_BYTES = 15_000_000  # the service lists no sizes
 _OLDEST = {">89": "90"}  # the table hides higher ages
+# These interleave the streams of two BIS monitors, which their packed files hide (metrology-atlas).
+_UNUSABLE = (2219, 2379, 2640, 4836, 5327, 5617)
 
 Clinical = dict[int, dict[str, str]]  # each case's cells, by its number
 
@@ -139,7 +141,7 @@ def _fetch_cases(url: str, numbers: list[int]) -> dict[str, str]:
         for number in numbers
     ]
     failures = download(PUBLICATION, files)
-    if len(failures) == len(files):
+    if files and len(failures) == len(files):
         raise PUBLICATION.failure(failures[files[0].name])
     return {
         Path(name).name: f"it could not be downloaded: {cause}" for name, cause in sorted(failures.items())
@@ -207,7 +209,9 @@ class VitalDB(DataSet):
             if named is None:
                 named = _with_bis(clinical)
             numbers = _chosen(clinical, named, where, n_cases)
-            left_out = _fetch_cases(url.rstrip("/"), numbers)
+            left_out = _fetch_cases(
+                url.rstrip("/"), [number for number in numbers if number not in _UNUSABLE]
+            )
             paths = _files_in(PUBLICATION.folder)
         else:
             folder, clinical, paths = _open_root(root)
@@ -215,12 +219,17 @@ class VitalDB(DataSet):
                 named = sorted(paths.keys() & clinical.keys())
             numbers = _chosen(clinical, named, where, n_cases)
             left_out = _left_out_of(folder, clinical, paths, numbers)
+        left_out |= {
+            _file_name(number): "it mixes the EEG of two monitors"
+            for number in numbers
+            if number in _UNUSABLE
+        }
         found = [
             large_sets_case(
                 clinical[number]["subjectid"], paths[number], load_case, channels, clinical[number]
             )
             for number in numbers
-            if number in paths
+            if number in paths and number not in _UNUSABLE
         ]
         credit = "" if any(case.says_simulated for case in found) else PUBLICATION.credit
         super().__init__(PUBLICATION.name, found, credit=credit, left_out=left_out)

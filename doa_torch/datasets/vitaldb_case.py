@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from doa_torch.errors import InputError
+from doa_torch.errors import InputError, notify
 from doa_torch.io.formats.vital import is_monitors_label, number_track, vital_source
 from doa_torch.io.formats.vital_stream import NUMBER, WAVE, VitalTrack, read_tracks
 from doa_torch.io.labels import Labels, Vocabulary, collect_labels
@@ -40,6 +40,37 @@ PLAIN_NAMES: dict[str, dict[str, float]] = {
     "etco2": {"Primus/ETCO2": 1},
     "temperature": {"Solar8000/BT": 1},
 }
+# By how a track's name ends. The real files hold rare corrupt numbers, such as a concentration of 960,000.
+_HIGHEST = {
+    "_CE": 50,
+    "_CP": 200,
+    "_RATE": 2000,
+    "_VOL": 5000,
+    "_SEVO": 30,
+    "_DES": 30,
+    "/MAC": 10,
+    "/SR": 100,
+    "/SQI": 100,
+    "/SEF": 64,
+    "/EMG": 150,
+    "/HR": 350,
+    "_MBP": 400,
+    "_SPO2": 100,
+    "/ETCO2": 200,
+    "/BT": 50,
+}
+
+
+def _plausible(name: str, track: Track) -> Track:
+    highest = next((limit for ending, limit in _HIGHEST.items() if name.endswith(ending)), None)
+    if highest is None:
+        return track
+    is_wild = (track.values < 0) | (track.values > highest)
+    if is_wild.any():
+        notify(
+            f"{is_wild.sum()} value(s) of {name} lie outside 0 to {highest:,}, and are taken to mean missing."
+        )
+    return Track(track.time_s[~is_wild], track.values[~is_wild])
 
 
 def _cells(track: Track) -> list[Annotation]:
@@ -90,7 +121,8 @@ def load_case(
     for column, tracks in factors.items():
         parts = []
         for name in sorted(tracks.keys() & numbers):
-            time_s, values = number_track(file, name, source.drift)
+            with naming(path):
+                time_s, values = _plausible(name, number_track(file, name, source.drift))
             parts.append(Track(time_s, values * tracks[name]))
         if parts:
             labels.columns[column] = _cells(_merged(parts))

@@ -19,6 +19,7 @@ from doa_torch.io.formats.source import Source, monitor_track, track_labels
 from doa_torch.io.formats.text import text_pieces
 
 MNE_FOLDERS = (".mff", ".mefd", ".ds")
+_OF_A_BIS_CASE = ("DH", "DSA_", "BIS_")  # the folders of its EEG, and of its printouts
 _SEDLINE = re.compile(r"EEG_\d{6}_\d{6}\.edf", re.IGNORECASE)
 
 
@@ -51,7 +52,7 @@ def case_files(folder: Path) -> list[Path]:
     files = [path for path in entries if path.is_file()]
     raw = [path for path in files if format_of(path) is BIS]
     if folder.resolve().name.startswith("M-") and all(
-        path.name.startswith("DH") for path in entries if path.is_dir()
+        path.name.startswith(_OF_A_BIS_CASE) for path in entries if path.is_dir()
     ):
         return raw or [path for path in sorted(folder.glob("DH*/[!.]*")) if format_of(path) is BIS]
     others = [path for path in files if path.suffix.lower() in SUFFIXES and not is_table(path)]

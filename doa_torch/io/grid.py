@@ -2,8 +2,8 @@
 
 import csv
 import io
+import sys
 from collections.abc import Iterable, Iterator
-from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -15,6 +15,9 @@ class Grid(NamedTuple):
     sheet: str = ""
     separator: str = ""  # of a text file
     hidden: frozenset[int] = frozenset()  # rows
+
+    def down_to(self, last: int) -> "Grid":
+        return self._replace(rows={number: row for number, row in self.rows.items() if number <= last})
 
 
 class UnsavedFormula(str):
@@ -31,12 +34,12 @@ def _numbered(rows: Iterable[list[str]], n_rows: int | None) -> dict[int, list[s
     return dict(islice(filled, n_rows))
 
 
-@lru_cache(maxsize=2)  # a study's table is read once for each patient
 def split_text(text: str, separator: str, n_rows: int | None = None) -> Grid:
     """A quoted cell may hold line breaks. A quote that is never closed must not swallow the rows below it."""
     try:
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
-        rows = _numbered(([tidy(cell) for cell in row] for row in reader), n_rows)
+        # A long table repeats its subjects, times and values, and each is then held only once.
+        rows = _numbered(([sys.intern(tidy(cell)) for cell in row] for row in reader), n_rows)
     except csv.Error:
         rows = _numbered((split_line(line, separator) for line in text.split("\n")), n_rows)
     return Grid(rows, separator=separator)

@@ -34,6 +34,7 @@ class ColumnLayout:
     required: Collection[str]
     wanted: Collection[str] = ()  # further ones, as the user calls them
     times: Sequence[str] = ()  # if the first of these is missing, any column of times stands for them
+    remedy: str = "Add one."  # for a table that lacks the required ones
 
     @cached_property
     def name_of(self) -> dict[str, str]:
@@ -57,7 +58,7 @@ class Header(NamedTuple):
 
     def column(self, place: int) -> dict[int, str]:
         """Its cells, by their row's number."""
-        return {number: cell_at(row, place) for number, row in self.body().items()}
+        return {number: cell_at(row, place) for number, row in self.grid.rows.items() if number > self.number}
 
 
 class _Merit(NamedTuple):
@@ -198,7 +199,7 @@ def naming_table(source: TableSource) -> AbstractContextManager[None]:
     return naming(source) if isinstance(source, Path) else nullcontext()
 
 
-def _readings(source: TableSource, n_rows: int | None) -> list[Iterable[Grid]]:
+def readings_of(source: TableSource, n_rows: int | None) -> list[Iterable[Grid]]:
     """For each sheet, the ways to divide it into cells."""
     if isinstance(source, pd.DataFrame):
         text = source.to_csv(sep="\t", index=source.index.name is not None, float_format="%.15g")
@@ -215,10 +216,9 @@ def _readings(source: TableSource, n_rows: int | None) -> list[Iterable[Grid]]:
 
 def find_headers(source: TableSource, layout: ColumnLayout, n_rows: int | None = None) -> list[Header]:
     """The header of a text file, or of each visible sheet that has one. `n_rows` limits how much is read."""
-    headers = [_best_header(grids, layout) for grids in _readings(source, n_rows)]
+    headers = [_best_header(grids, layout) for grids in readings_of(source, n_rows)]
     if not any(headers):
-        hint = " Call the column of times start or time." if layout.times else ""
-        raise InputError(f"no header row names the columns {' and '.join(layout.required)}. Add one.{hint}")
+        raise InputError(f"no header row names the columns {' and '.join(layout.required)}. {layout.remedy}")
     return [header for header in headers if header]
 
 

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable
 from contextlib import nullcontext
 from functools import partial
 from pathlib import Path
@@ -16,10 +16,12 @@ from doa_torch.io.formats.text import parse_number
 from doa_torch.io.grid import cell_at
 from doa_torch.io.headers import Header, TableSource, naming_table
 from doa_torch.io.label_layout import TIMES, label_layout
-from doa_torch.io.label_shares import Share, read_share
+from doa_torch.io.label_parts import Part, read_part
+from doa_torch.io.label_shares import Share
 from doa_torch.io.label_times import Entry, spread_over_minutes, timed
 from doa_torch.io.labels import Labels, Vocabulary, add_annotation, trusted_bis
 from doa_torch.io.ledger import Ledger
+from doa_torch.io.missing import missing_cells
 from doa_torch.io.naming import naming
 from doa_torch.io.recording import Annotation, Recording, Track, with_artefacts
 from doa_torch.io.spreadsheet import Row, in_row, read_body, unused_headings
@@ -27,8 +29,6 @@ from doa_torch.io.times import is_time
 
 _WHOLE = Share()
 _MONITORED = ("bis", "sqi")
-# As statistics programs and study forms write them.
-_MISSING_CODE = re.compile(r"-?99+(\.0*|\.9+)?|-(77+|88+)")
 _DESCRIBING = {*TIMES, "duration", "rater", "occasion"}  # columns that label nothing by themselves
 
 
@@ -41,34 +41,18 @@ def _is_entry(row: Row, header: Header) -> bool:
     return has_number and not re.search("[ :]", start)
 
 
-def _drop_missing_codes(rows: list[Row], column: str, ledger: Ledger) -> None:
-    """Empty the cells that hold a code for a missing value.
-
-    -999 is one if it lies far beyond all other values. 999 is one only among the levels of a scale, as it may be a
-    pump's rate.
-    """
-    cells = {row.cells[column] for row in rows if column in row.cells}
-    codes = {cell for cell in cells if _MISSING_CODE.fullmatch(cell)}
-    others = [value for cell in cells - codes if (value := parse_number(cell)) is not None]
-    largest = max(map(abs, others), default=0)
-    is_scale = bool(others) and largest <= 10
+def _clean_values(rows: list[Row], part: Part) -> None:
+    """Take the per cent signs off numbers, and empty the missing cells."""
+    missing = {column: missing_cells(column, cells) for column, cells in part.distinct.items()}
     for row in rows:
-        if (cell := row.cells.get(column, "")) in codes:
-            code = float(cell)
-            is_beyond = code < 0 and (min(others, default=0) >= 0 or -code > 5 * largest)
-            if is_beyond or is_scale:
-                del row.cells[column]
-                ledger.remark(row.number, f"{cell} in the column {column} is taken to mean missing.")
-
-
-def _clean_values(rows: list[Row], columns: Collection[str], ledger: Ledger) -> None:
-    for row in rows:
-        for name in row.cells.keys() & {*columns, *_MONITORED}:
-            number = row.cells[name].removesuffix("%").rstrip()
-            if number != row.cells[name] and parse_number(number) is not None:
+        for name in row.cells.keys() & {*missing, *_MONITORED}:
+            cell = row.cells[name]
+            number = cell.removesuffix("%").rstrip()
+            if cell in missing.get(name, ()):
+                del row.cells[name]
+                part.ledger.remark(row.number, f"{cell} in the column {name} is taken to mean missing.")
+            elif number != cell and parse_number(number) is not None:
                 row.cells[name] = number
-    for column in columns:
-        _drop_missing_codes(rows, column, ledger)
 
 
 class _Filing:
@@ -172,9 +156,18 @@ class _Filing:
             return
         if np.isnan(bis.values).all() and np.isfinite(tracks["bis"].values).any():
             notify("its SQI is below 50 throughout, so no BIS counts. SQI must run from 0 to 100.")
-        if self.labels.bis:
-            notify("its BIS takes the place of the track that the recording already has.")
-        self.labels.bis = bis
+        self.labels.bis = _after(self.labels.bis, bis)
+
+
+def _after(known: Track | None, added: Track) -> Track:
+    """The BIS of a recording that may have some already, as when a monitor was started again."""
+    if not known or not len(known.time_s):
+        return added
+    first, second = sorted((known, added), key=lambda track: track.time_s[0])
+    if first.time_s[-1] < second.time_s[0]:
+        return Track(*np.concatenate([first, second], axis=1))
+    notify("its BIS takes the place of the track that the recording already has.")
+    return added
 
 
 def early_marker(marker: str, time_s: float) -> str:
@@ -225,13 +218,14 @@ def read_label_file(
     """
     layout = label_layout(columns, is_bids)
     with naming_table(source):
-        header, body, ledger = read_share(source, layout, share)
+        part = read_part(source, layout, share)
+        header, body, ledger, _ = part
         with naming(f"sheet {share.sheet!r}") if share.sheet else nullcontext():
             unused = [heading for heading in unused_headings(header) if heading != share.column]
             if not is_bids:
                 _describe_columns(header, unused, columns)
             rows = _filled(read_body(header, layout, body, ledger, partial(_is_entry, header=header)), ledger)
-            _clean_values(rows, columns, ledger)
+            _clean_values(rows, part)
             entries = timed(rows, header, recording, ledger, is_bids)
             filing = _Filing(labels, words, columns, ledger, is_bids)
             for entry in spread_over_minutes(entries, {*columns, *_MONITORED}, ledger):
@@ -250,7 +244,7 @@ def _artefacts(
 ) -> list[Annotation]:
     layout = label_layout()
     with naming(path):
-        header, body, ledger = read_share(path, layout, share)
+        header, body, ledger, _ = read_part(path, layout, share)
         if "class" not in header.names:
             return []
         classes = {cell_at(row, header.names.index("class")) for row in body.values()}
@@ -266,14 +260,14 @@ def _artefacts(
 
 
 def with_marked_artefacts(
-    recording: Recording, shares: Mapping[Path, Share], words: Vocabulary, is_bids: bool = False
+    recording: Recording, shares: Iterable[tuple[Path, Share]], words: Vocabulary, is_bids: bool = False
 ) -> Recording:
     """The recording with the artefacts that its label files mark, for a command that needs no other labels.
 
     A label file that cannot be read only gives a notice.
     """
     artefacts = []
-    for path, share in shares.items():
+    for path, share in shares:
         try:
             artefacts += _artefacts(path, recording, words, share, is_bids)
         except InputError as error:

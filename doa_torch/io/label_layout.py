@@ -8,6 +8,7 @@ import numpy as np
 from doa_torch.errors import InputError, notices_to
 from doa_torch.io.headers import GLANCE, ColumnLayout, Header, TableSource, find_headers, naming_table
 from doa_torch.io.limits import SFREQ_RANGE
+from doa_torch.io.names import composed
 from doa_torch.io.own_tables import is_own_table
 from doa_torch.io.times import SERIALS, is_time, parse_time
 
@@ -34,12 +35,13 @@ def label_layout(wanted: Collection[str] = (), is_bids: bool = False) -> ColumnL
     columns = dict(_COLUMNS)
     if is_bids:
         columns["value"] = ()
-    return ColumnLayout(columns, ["start"], wanted, TIMES)
+    return ColumnLayout(columns, ["start"], wanted, TIMES, "Add one. Call the column of times start or time.")
 
 
 def label_stems(recording_stem: str) -> tuple[str, str]:
     """What the label file beside a recording may be called, in lower case and without its ending."""
-    return recording_stem.casefold(), f"{recording_stem.casefold()}_labels"
+    stem = composed(recording_stem).casefold()
+    return stem, f"{stem}_labels"
 
 
 def glance_at(source: TableSource) -> list[Header]:

@@ -6,10 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from doa_torch.errors import InputError, notify
-from doa_torch.io.formats.text import narrow, parse_number
+from doa_torch.io.formats.text import parse_number
 from doa_torch.io.grid import UnsavedFormula
 from doa_torch.io.headers import (
-    ColumnLayout,
     Header,
     TableSource,
     find_headers,
@@ -19,7 +18,8 @@ from doa_torch.io.headers import (
     only_header,
 )
 from doa_torch.io.label_layout import glance_at, label_layout
-from doa_torch.io.ledger import Ledger, rows_named
+from doa_torch.io.ledger import rows_named
+from doa_torch.io.names import name_key
 from doa_torch.io.spreadsheet import unused_headings
 
 _PERSON = "subject|subj|patient|patientin|pat|pt|participant|proband|paciente|paziente|sujet|record|case|fall"
@@ -47,12 +47,6 @@ class Share(NamedTuple):
     refusal: str = ""  # why no part can be chosen
 
 
-def _loosely(name: str) -> str:
-    """A name without case, punctuation and leading zeros, so that P-01 matches p1. 1_1 still differs from 11."""
-    parts = re.findall(r"\d+|[^\W\d_]+", narrow(name).casefold().removesuffix(".0"))
-    return " ".join(part.lstrip("0") or "0" for part in parts)
-
-
 def _by_spelling(names: list[tuple[str, Owner]], spell: Callable[[str], str]) -> dict[str, set[Owner]]:
     index: dict[str, set[Owner]] = {}
     for name, owner in names:
@@ -69,7 +63,7 @@ class Roll:
         # From the closest kind of match to the loosest.
         self.indexes = [
             (spell, _by_spelling(names, spell))
-            for spell in (str.casefold, _loosely)
+            for spell in (str.casefold, name_key)
             for names in (subjects, files)
         ]
 
@@ -146,21 +140,33 @@ class _Sheet:
         return tuple(cell for cell, named in self.named.items() if owner in named)
 
 
-def _sheet_of(owner: Owner, sheets: list[_Sheet], is_private: bool) -> _Sheet:
+def _hold_different_things(sheets: list[_Sheet]) -> bool:
+    """As BIS, events and drugs do. Sheets with the same columns may be other patients', or drafts."""
+    return len({frozenset(sheet.header.headings) for sheet in sheets}) == len(sheets)
+
+
+def _sheets_of(owner: Owner, sheets: list[_Sheet], is_private: bool) -> list[_Sheet]:
+    """All that are about the recording, unless one of those is called labels."""
     headers = [sheet.header for sheet in sheets]
-    meant = [sheet for sheet in sheets if owner in sheet.titled]
-    meant = meant or [sheet for sheet in sheets if sheet.cells_of(owner)]
+    naming_it = [sheet for sheet in sheets if sheet.cells_of(owner)]
+    meant = [sheet for sheet in sheets if owner in sheet.titled or (sheet in naming_it and not sheet.titled)]
+    meant = meant or naming_it
     if not meant and any(sheet.titled for sheet in sheets) and not (is_private and len(sheets) == 1):
         raise InputError(
             f"none of its sheets ({listed_sheets(headers)}) is named {owner.subject!r}. Add one."
         )
-    chosen = only_header([sheet.header for sheet in meant] or headers, "labels")
-    return next(sheet for sheet in sheets if sheet.header is chosen)
+    if not meant and (
+        all(sheet.column for sheet in sheets) or (is_private and _hold_different_things(sheets))
+    ):
+        meant = sheets
+    if not meant:
+        chosen = only_header(headers, "labels")
+        meant = [sheet for sheet in sheets if sheet.header is chosen]
+    return [sheet for sheet in meant if heading_key(sheet.header.grid.sheet) == "labels"] or meant
 
 
-def _share(owner: Owner, sheets: list[_Sheet], is_private: bool, is_for_study: bool) -> Share:
-    """A recording's part of the file. `is_private` says that the file was given for this subject alone."""
-    sheet = _sheet_of(owner, sheets, is_private)
+def _share(owner: Owner, sheet: _Sheet, sheets: list[_Sheet], is_private: bool, is_for_study: bool) -> Share:
+    """A recording's part of a sheet. `is_private` says that the file was given for this subject alone."""
     title = sheet.header.grid.sheet if len(sheets) > 1 else ""
     is_private = is_private or owner in sheet.titled
     cells = sheet.cells_of(owner)
@@ -182,18 +188,23 @@ def _share(owner: Owner, sheets: list[_Sheet], is_private: bool, is_for_study: b
     return Share(title, sheet.column, cells)
 
 
-def _report_unclaimed(sheets: list[_Sheet], shares: dict[Owner, Share]) -> None:
+def _report_unclaimed(sheets: list[_Sheet], by_owner: dict[Owner, list[Share]]) -> None:
     """Tell of rows and sheets that no recording gets, as a slip in a name may be the cause."""
+    shares = [share for own in by_owner.values() for share in own]
     for sheet in sheets:
         strangers = [cell for cell, named in sheet.named.items() if not named]
-        if strangers and any(share.column == sheet.column for share in shares.values()):
+        if strangers and any(share.column == sheet.column for share in shares):
             numbers = [number for cell in strangers for number in sheet.entries[cell]]
             where = f"sheet {sheet.header.grid.sheet!r}, " if len(sheets) > 1 else ""
             listed = ", ".join(map(repr, strangers))[:200]
             notify(f"{where}{rows_named(numbers)}: left out, as the data set has no subject {listed}.")
-    if lacking := [owner.subject for owner, share in shares.items() if share.column and not share.cells]:
+    if lacking := [
+        owner.subject
+        for owner, own in by_owner.items()
+        if all(share.column and not share.cells for share in own)
+    ]:
         notify(f"it has no row for {', '.join(dict.fromkeys(lacking))[:300]}.")
-    claimed = {share.sheet for share in shares.values()}
+    claimed = {share.sheet for share in shares}
     spare = [sheet.header for sheet in sheets if not sheet.titled and sheet.header.grid.sheet not in claimed]
     if spare and any(claimed):
         notify(f"the sheet(s) {listed_sheets(spare)} label no recording of the data set, and are not used.")
@@ -226,53 +237,26 @@ def _require_same_for_all(header: Header) -> None:
 
 def shares_of(
     source: TableSource, users: Sequence[Owner], roll: Roll, is_for_study: bool = False
-) -> dict[Owner, Share]:
-    """The part of the file for each recording that it was given for. Unless `is_for_study`, all may get it whole."""
+) -> dict[Owner, list[Share]]:
+    """The parts of the file for each recording that it was given for. Unless `is_for_study`, all may get it whole."""
     is_private = len({owner.subject for owner in users}) == 1 and not is_for_study
     shares = {}
     try:
         if is_private and _is_undivided(source, roll):
-            return dict.fromkeys(users, Share())
+            return {owner: [Share()] for owner in users}
         with naming_table(source):
             sheets = [_Sheet(header, roll) for header in find_headers(source, label_layout())]
             is_shared_whole = len(sheets) == 1 and not sheets[0].column and not sheets[0].titled
             if is_shared_whole and not is_private and not is_for_study:
                 _require_same_for_all(sheets[0].header)
     except InputError as error:
-        return dict.fromkeys(users, Share(refusal=str(error)))
+        return {owner: [Share(refusal=str(error))] for owner in users}
     with naming_table(source):
         for owner in users:
             try:
-                shares[owner] = _share(owner, sheets, is_private, is_for_study)
+                meant = _sheets_of(owner, sheets, is_private)
+                shares[owner] = [_share(owner, sheet, sheets, is_private, is_for_study) for sheet in meant]
             except InputError as error:
-                shares[owner] = Share(refusal=str(error))
+                shares[owner] = [Share(refusal=str(error))]
         _report_unclaimed(sheets, shares)
     return shares
-
-
-def read_share(
-    source: TableSource, layout: ColumnLayout, share: Share
-) -> tuple[Header, dict[int, list[str]], Ledger]:
-    """The header of the share's table, the share's rows, and a ledger that has counted the other rows."""
-    if share.refusal:
-        raise InputError(share.refusal)
-    headers = [header for header in find_headers(source, layout) if share.sheet in ("", header.grid.sheet)]
-    header = only_header(headers, "labels")
-    body = header.body()
-    if not share.column:
-        return header, body, Ledger(body)
-    written = header.column(header.headings.index(share.column))
-    subjects = subject_cells(header, share.column)
-    kept = {number: body[number] for number, subject in subjects.items() if subject in share.cells}
-    nameless = [
-        number
-        for number, subject in subjects.items()
-        if number not in kept and (not subject or sum(map(bool, body[number])) == 1)
-    ]
-    ledger = Ledger([*kept, *nameless], len(body) - len(kept) - len(nameless))
-    for number in nameless:
-        ledger.leave_out(number, "for want of a subject or of anything else.")
-    for number in kept:
-        if not written[number]:
-            ledger.remark(number, "the subject is empty, and is taken from the rows above.")
-    return header, kept, ledger

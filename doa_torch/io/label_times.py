@@ -106,9 +106,7 @@ def timed(
         return []
     start = _start(header, recording, times.values())
     _add_dates(times, rows, start)
-    # A workbook stores 8:35 as hours and minutes, and whoever notes the start by the clock goes on by it.
-    prefers_clock = bool(header.grid.sheet or _stated_start(header))
-    seconds = place(list(times.values()), start, recording.duration_s, prefers_clock, recording.drift)
+    seconds = place(list(times.values()), start, recording.duration_s, recording.drift)
     placed = dict(zip(times, seconds))
     entries = []
     for row in (row for row in rows if row.number in lengths_s):

@@ -12,9 +12,10 @@ _OTHER_BEGINNINGS = (
     ["task", "metric", "run"],
     ["model", "protocol", "task", "metric"],
     ["subject", "recording", "time_s", "quality", "db_0"],
+    ["subject", "recording", "time_s", "from_induction_s", "from_recovery_s"],
 )
 # Those of a cohort study. A user's own tables may well begin alike, so these are known by their ends too.
-_SUMMARY_ENDS = (["subject", "recording", "phase"], ["suppressed_s", "bis", "channel", "sfreq"])
+_SUMMARY_ENDS = (["subject", "recording", "phase"], ["channel", "sfreq"])
 _WHOLE_HEADERS = (
     "subject,recording,phase,hz,db",
     "subject,recording,start_s,end_s",
@@ -22,6 +23,8 @@ _WHOLE_HEADERS = (
     "phase,group,minus,hz,db,ci_low,ci_high,n_subjects",
     "label,measure,direction,pk,ci_low,ci_high,n_subjects,n_windows,simulated",
     "label,measure,minus,difference,ci_low,ci_high,simulated",
+    "phase,measure,group,minus,difference,ci_low,ci_high,n_subjects,n_minus,simulated",
+    "group,phase,listed,excluded,failed,without_phase,too_little_clean,analysed,n_subjects",
 )
 
 
@@ -50,7 +53,8 @@ def is_own_table(path: Path) -> bool:
     headings, _ = _header(path)
     if headings[: len(_READINGS)] == _READINGS:
         return all(heading in _EVENTS for heading in _after_readings(headings))
-    if (headings[:3], headings[-4:]) == _SUMMARY_ENDS or ",".join(headings) in _WHOLE_HEADERS:
+    is_summary = (headings[:3], headings[-2:]) == _SUMMARY_ENDS and "suppressed_s" in headings
+    if is_summary or ",".join(headings) in _WHOLE_HEADERS:
         return True
     return any(headings[: len(beginning)] == beginning for beginning in _OTHER_BEGINNINGS)
 

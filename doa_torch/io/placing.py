@@ -7,6 +7,7 @@ from datetime import datetime, time
 import numpy as np
 
 from doa_torch.errors import InputError, notify
+from doa_torch.io.clock_change import clock_change
 from doa_torch.io.drift import Drift
 from doa_torch.io.times import DAY_S, NO_DATE, SERIALS, Time, from_serial
 
@@ -193,19 +194,23 @@ def _are_clock_times(either: list[Time], clock: _WallClock) -> bool:
     return share_by_clock > share_if_elapsed
 
 
-def _are_hours_and_minutes(bare: list[Time], clock: _WallClock, prefers_clock: bool) -> bool:
-    """For times such as 8:35, which are minutes and seconds unless those would miss the recording."""
-    if clock.is_midnight or clock.share_within(bare) <= 0.5:
+def _are_hours_and_minutes(bare: list[Time], clock: _WallClock, is_among_elapsed: bool) -> bool:
+    """For times such as 8:35, which are clock times if all times fit as those, and else minutes and seconds."""
+    # A chart gives whole minutes, so the minute in which the recording starts or ends is part of it.
+    by_clock = [clock.since_start(written) + 60 for written in bare]
+    share_by_clock = _share_within(by_clock, clock.duration_s + 120)
+    share_if_elapsed = _share_within(_elapsed(bare), clock.duration_s)
+    if clock.is_midnight or share_by_clock <= 0.5:
         return False
     first = bare[0]
-    if prefers_clock and clock.share_within(bare) >= _share_within(_elapsed(bare), clock.duration_s) > 0:
-        notify(
-            f"{first.text!r} is read as a clock time. For minutes and seconds, add (mm:ss) to the column's heading."
-        )
-        return True
-    if not _share_within(_elapsed(bare), clock.duration_s):
+    if not share_if_elapsed:
         notify(
             f"{first.text!r} is read as a clock time, as minutes and seconds would lie past the recording's end."
+        )
+        return True
+    if share_by_clock >= share_if_elapsed and not is_among_elapsed:
+        notify(
+            f"{first.text!r} is read as a clock time. For minutes and seconds, add (mm:ss) to the column's heading."
         )
         return True
     notify(
@@ -216,17 +221,32 @@ def _are_hours_and_minutes(bare: list[Time], clock: _WallClock, prefers_clock: b
     return False
 
 
+def _without_clock_change(times: list[Time], placed: list[float], duration_s: float) -> list[float]:
+    """For clock times in the order of their rows."""
+    change = clock_change(np.array(placed), np.array([written.of_day_s for written in times]))
+    if change is None:
+        return placed
+    first_after, jump_s = change
+    continued = np.array(placed) - jump_s * (np.arange(len(placed)) >= first_after)
+    # The recording's start was read off the clock on one side of the jump.
+    chosen = max(continued, continued + jump_s, key=lambda option: _share_within(option, duration_s))
+    notify(
+        f"the times jump by an hour from {times[first_after - 1].text!r} to {times[first_after].text!r}, as when the "
+        "clocks change, and are read as if they had run on. Check any other clock times of that night, or give each "
+        "its offset, as in +01:00."
+    )
+    return chosen.tolist()
+
+
 def place(
     times: Sequence[Time],
     start: datetime | None,
     duration_s: float,
-    prefers_clock: bool = False,
     drift: Drift | None = None,
 ) -> list[float]:
     """Seconds from the recording's start. Times that could be elapsed or a clock's are all read the same way.
 
-    `prefers_clock` decides for the clock where 8:35 fits both as that and as minutes and seconds. Clock times
-    are placed through `drift`.
+    Clock times are placed through `drift`.
     """
     clock = _WallClock(start, duration_s, drift) if start else None
     times = _with_serials(list(times), clock, duration_s)
@@ -242,11 +262,14 @@ def place(
         if with_hours and _are_clock_times(with_hours, clock):
             by_clock.update(with_hours)
         bare = [written for written in either if written.is_bare]
-        if bare and _are_hours_and_minutes(bare, clock, prefers_clock):
+        is_among_elapsed = any(written.of_day_s is None for written in times)
+        if bare and _are_hours_and_minutes(bare, clock, is_among_elapsed):
             by_clock.update(bare)
     placed = [
         clock.since_start(written) if written in by_clock else written.elapsed_s or 0 for written in times
     ]
+    if all(written in by_clock and written.utc_offset_s is None for written in times):
+        placed = _without_clock_change(times, placed, duration_s)
     if clocked and (min(placed) > duration_s or max(placed) < 0):
         raise InputError(
             f"{clocked[0].text!r} to {clocked[-1].text!r} lie outside the recording, which starts at "

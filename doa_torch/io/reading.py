@@ -13,6 +13,7 @@ from doa_torch.io import limits
 from doa_torch.io.artefacts import is_lost
 from doa_torch.io.channels import pick, unique
 from doa_torch.io.electrodes import sites_of
+from doa_torch.io.filters import narrowest
 from doa_torch.io.folders import MNE_FOLDERS, read_folder
 from doa_torch.io.formats.companions import header_of
 from doa_torch.io.formats.mne_raw import from_raw
@@ -20,7 +21,7 @@ from doa_torch.io.formats.registry import read_file
 from doa_torch.io.formats.source import Asked, Source, channel_track, track_labels
 from doa_torch.io.formats.text import decoding
 from doa_torch.io.naming import naming
-from doa_torch.io.recording import Fetch, FileRecording, Recording
+from doa_torch.io.recording import Fetch, FileRecording, Recording, Track
 from doa_torch.io.units import (
     FITTING_UV,
     MICROVOLTS_PER,
@@ -166,6 +167,11 @@ def _add_tracks(source: Source, names: list[str], stated_sfreq: float | None, sf
         source.tracks[kind] = channel_track(source, filled[label], kind, rate)
 
 
+def _tracks_for(channel: str, tracks: dict[str, Track]) -> dict[str, Track]:
+    """A bilateral monitor has a BIS for each side of the head."""
+    return {kind: tracks.get(f"{kind}/{channel}", track) for kind, track in tracks.items() if "/" not in kind}
+
+
 def _fetcher(source: Source, name: str, picks: list[int], scales: np.ndarray, unusable: np.ndarray) -> Fetch:
     """Reads the picked channels in microvolts, with NaN for whatever is no sample."""
 
@@ -235,7 +241,7 @@ def open_source(
         kept,
         bads=[bad for bad in source.bads if bad in kept],
         annotations=sorted(source.annotations),
-        tracks=source.tracks,
+        tracks=_tracks_for(kept[0], source.tracks),
         name=name,
     )
     all_sites = sites_of(names)  # the whole cap tells whether C3 is a site or a socket
@@ -244,6 +250,7 @@ def open_source(
     recording.fetch = _fetcher(source, name, picks, scales, unusable)
     recording.start = source.start
     recording.drift = source.drift
+    recording.filters = narrowest(source.channels[number].filters for number in picks)
     recording.decisions = _decisions(source, sfreq_origin, unit_origin, left_out)
     return recording
 
@@ -290,6 +297,7 @@ def read_recording(
     recording.sites = lazy.sites
     recording.start = lazy.start
     recording.drift = lazy.drift
+    recording.filters = lazy.filters
     return recording
 
 

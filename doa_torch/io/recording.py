@@ -14,6 +14,7 @@ from doa_torch.errors import InputError, readable, require_positive
 from doa_torch.io.artefacts import artefact_samples, is_artefact
 from doa_torch.io.drift import Drift
 from doa_torch.io.electrodes import sites_of
+from doa_torch.io.filters import Filters
 from doa_torch.io.to_mne import raw_of
 
 if TYPE_CHECKING:
@@ -78,6 +79,8 @@ class Recording:
 
     start: datetime | None = None  # by the clock on the wall, with its offset from UTC where that is known
     drift: Drift | None = None  # of that clock from the samples
+    filters = Filters()
+    """@private As its file states them."""
     fetch: Fetch  # with the artefacts
 
     def __init__(

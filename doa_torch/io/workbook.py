@@ -11,7 +11,7 @@ import zipfile
 from bisect import bisect_right
 from collections.abc import Iterator
 from datetime import datetime, timedelta
-from functools import cache, lru_cache
+from functools import cache
 from itertools import islice
 from typing import Any
 from xml.etree.ElementTree import Element, iterparse
@@ -159,7 +159,6 @@ def _fill_merged(cells: Cells, merged: list[str]) -> None:
                 cells[number][column] = text
 
 
-@lru_cache(maxsize=1)  # a study's workbook is read once for each patient
 def workbook_grids(content: bytes, n_rows: int | None = None) -> list[Grid]:
     """The cells of each visible sheet. `n_rows` limits how many rows are read of each."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:

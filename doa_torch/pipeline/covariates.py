@@ -10,13 +10,12 @@ import torch
 from torch import Tensor
 
 from doa_torch.errors import InputError, notify
-from doa_torch.io.formats.text import parse_number, parse_numbers
+from doa_torch.io.formats.text import parse_numbers
 from doa_torch.io.labels import Labels
+from doa_torch.io.missing import NO_VALUE
 
 MAX_LEVELS = 64
 AS_CATEGORY = ":category"  # after a name, for levels that look like numbers
-_MISSING = ("", "na", "n/a", "nan", "null", "?", "-", ".")
-_CODES = (-9999, -999, -99, 999, 9999)  # for a missing value, if they lie far from all others
 _MOST_SPREADS = 6  # from the training mean; a model knows nothing beyond that
 _TICKS_PER_S = 10**6
 _TICKS_PER_CASE = 2**44  # over half a year, so the recordings never meet on one clock
@@ -36,7 +35,7 @@ def as_cells(name: str, values: Any, is_category: bool = False) -> np.ndarray:
         return np.where(np.isfinite(values), values, np.nan)
     places, distinct = pd.factorize(values.ravel())
     words = [str(value).strip().casefold() for value in distinct]
-    words = ["" if word in _MISSING else word for word in words] + [""]  # the last stands for None
+    words = ["" if word in NO_VALUE else word for word in words] + [""]  # the last stands for None
     numbers = parse_numbers(words)
     if is_category:  # 3 and 3.0 are one level
         levels = [word if number is None else f"{number:.12g}" for word, number in zip(words, numbers)]
@@ -49,27 +48,6 @@ def as_cells(name: str, values: Any, is_category: bool = False) -> np.ndarray:
             f"The covariate {name} holds {strays[0]!r} among numbers. Correct it, or name it as {name}{AS_CATEGORY}."
         )
     return np.array(words)[places].reshape(values.shape)
-
-
-def without_codes(name: str, cells: list[str]) -> list[str]:
-    """A manifest's column, with an empty cell for each that holds a code such as -999."""
-    numbers = [parse_number(cell) for cell in cells]
-    largest = max(
-        (abs(number) for number in numbers if number is not None and number not in _CODES), default=np.inf
-    )
-    codes = {
-        cell
-        for cell, number in zip(cells, numbers)
-        if number in _CODES and (number < 0 or number > 3 * largest)
-    }
-    if codes:
-        notify(f"{' and '.join(sorted(codes))} in the column {name} is taken to mean missing.")
-    return ["" if cell in codes else cell for cell in cells]
-
-
-def cell_of(name: str, columns: Mapping[str, str]) -> str:
-    """A recording's, in its manifest."""
-    return next((cell for heading, cell in columns.items() if heading.casefold() == name.casefold()), "")
 
 
 class Course(NamedTuple):

@@ -10,6 +10,7 @@ from doa_torch.errors import InputError, notify, require_choice, require_positiv
 from doa_torch.io.cells import Cells
 from doa_torch.io.formats.text import parse_numbers
 from doa_torch.io.labels import Labels
+from doa_torch.io.names import first_spellings, name_key
 from doa_torch.targets.base import Target, covering
 from doa_torch.targets.outputs import Classes, Ordinal, Output, Value
 
@@ -93,11 +94,13 @@ class Column(Target):
         return replace(self, kind=kind, classes=classes, codes=dict(zip(cells, codes)))
 
     def _classes_of_words(self, cells: list[str]) -> tuple[list[Any], list[Any]]:
-        """The classes, and each cell's place among them or None. Upper and lower case make no difference."""
-        spellings = {cell.casefold(): cell for cell in reversed(cells)}
-        classes = [str(level) for level in self.classes or sorted(spellings.values(), key=str.casefold)]
-        places = {word.casefold(): place for place, word in enumerate(classes)}
-        return classes, [places.get(cell.casefold()) for cell in cells]
+        """The classes, and each cell's place among them or None."""
+        names = sorted(set(first_spellings(cells).values()), key=str.casefold)
+        classes = [str(level) for level in self.classes or names]
+        # A stored model may have two classes that differ only in punctuation.
+        places = {name_key(word): place for place, word in enumerate(classes)}
+        exact = {word.casefold(): place for place, word in enumerate(classes)}
+        return classes, [exact.get(cell.casefold(), places.get(name_key(cell))) for cell in cells]
 
     def _classes_of_numbers(self, numbers: list[Any]) -> tuple[list[Any], list[Any]]:
         """The classes, and each number itself if it is one of them, or else None."""

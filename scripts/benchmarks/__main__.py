@@ -30,6 +30,7 @@ PARTS = (
     "sweep",
     "comparing",
     "cohort",
+    "labels",
     "scale",
     "memory",
     "operations",

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from doa_torch import InputError
+from doa_torch import InputError, Notice, read_recording
 from doa_torch.datasets import VitalDB
 from scripts.benchmarks.made_up_vitaldb import add_numbers, made_up_case, write_case, write_clinical_table
 from tests.support import patient
@@ -186,3 +186,28 @@ def test_with_a_root_nothing_is_asked_for(copied, service):
     (copied / "vital_files/0002.vital").unlink()
     cases = VitalDB(copied, cases=[1, 2], url=service.url)
     assert (numbers(cases), list(cases.left_out), service.requests) == ([1], ["0002.vital"], [])
+
+
+def test_a_corrupt_concentration_is_missing(tmp_path):
+    file = operation(1, 60)
+    add_numbers(file, "Orchestra/RFTN50_CE", [1, 2, 3], [2, 9.6e5, 3])
+    with pytest.warns(Notice, match="RFTN50_CE lie outside 0 to 50"):
+        _, labels = only_case(tmp_path, file).load(["Orchestra/RFTN50_CE"])
+    assert [cell.text for cell in labels.columns["Orchestra/RFTN50_CE"]] == ["2", "3"]
+
+
+def test_a_case_that_is_known_to_mix_two_monitors_is_left_out(copied, monkeypatch):
+    monkeypatch.setattr("doa_torch.datasets.vitaldb._UNUSABLE", (2,))
+    cases = VitalDB(copied)
+    assert 2 not in numbers(cases)
+    assert "two monitors" in cases.left_out["0002.vital"]
+
+
+def test_twice_the_samples_that_the_stamps_allow_are_refused(tmp_path):
+    file = operation(1, 120)
+    track = file.trks["BIS/EEG1_WAV"]
+    track.recs += [packet | {"dt": packet["dt"] + 0.3} for packet in track.recs]
+    track.recs.sort(key=lambda packet: packet["dt"])
+    file.to_vital(str(tmp_path / "a.vital"), packed=False)
+    with pytest.raises(InputError, match="two monitors"):
+        read_recording(tmp_path / "a.vital")

@@ -76,7 +76,6 @@ def test_a_workbook_with_cells_formatted_as_times(load):
         ("F7", "F8", "no channel 'F8'"),
         ("a.edf", "b.edf", "b.edf: there is no such file"),
         ("20\n", "20\neeg/a.edf,Bo\n", "already in row 2"),
-        ("20\n", "20\neeg/b.edf,zoë\n", "differ only in case"),
     ],
 )
 def test_a_wrong_manifest(load, old, new, cause):
@@ -151,9 +150,21 @@ def test_clock_times_cross_midnight_and_need_a_start(tmp_path):
         labelled(tmp_path, "time,bis\n23:59:55,50\n", Recording(np.zeros(9000), 10))
 
 
-def test_a_bare_time_keeps_its_meaning_with_a_notice(tmp_path):
-    with pytest.warns(Notice, match="1415 s. As a clock time it would be 300 s"):
-        assert labelled(tmp_path, "time,class\n23:35,L.O.C.\n").markers == {"induction": 1415}
+@pytest.mark.parametrize(
+    ("rows", "markers", "told"),
+    [
+        ("23:37,LOC\n00:10,ROC", {"induction": 420, "recovery": 2400}, "read as a clock time. For minutes"),
+        ("23:35,L.O.C.", {"induction": 300}, "read as a clock time. For minutes"),
+        ("23:35,LOC\n2000,ROC", {"induction": 1415, "recovery": 2000}, "As a clock time it would be 300 s"),
+    ],
+)
+def test_bare_times_are_clock_times_if_all_fit_the_clock(tmp_path, rows, markers, told):
+    with pytest.warns(Notice, match=told):
+        assert labelled(tmp_path, f"time,class\n{rows}\n").markers == markers
+
+
+def test_a_heading_says_that_bare_times_are_minutes(tmp_path):
+    assert labelled(tmp_path, "time (mm:ss),class\n23:35,LOC\n").markers == {"induction": 1415}
 
 
 def test_intervals_in_minutes_and_an_unused_column(tmp_path):

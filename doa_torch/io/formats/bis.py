@@ -24,6 +24,10 @@ _GAINS_AT = 702
 _OFFSETS_AT = 766
 _OTHER_FILES = (b"\x89PNG", b"\xff\xd8\xff\xe0", b"\xff\xd8\xff\xe1", b"%PDF", b"PK\x03\x04")
 _FIELDS = {"bis": "DB13U01", "sqi": "SQI10"}
+# The blocks of a bilateral export, which has no combined one.
+_LEFT = "Ch 1"
+_RIGHT = "Ch 3"
+_LATEST_STAMP_S = 60  # by which .t_a may miss the start of its export
 
 
 def _scale(path: Path, n_chans: int) -> tuple[float, np.ndarray, np.ndarray, str]:
@@ -60,8 +64,25 @@ def _moments(texts: list[str]) -> pd.DatetimeIndex:
     return pd.to_datetime([text.strip() for text in texts], format="%m/%d/%Y %H:%M:%S", errors="coerce")
 
 
-def _trend(path: Path, start: datetime | None) -> tuple[dict[str, Track], datetime, str]:
-    """The tracks, the moment that they count from, and the block that they are taken from."""
+def _origin(moments: pd.DatetimeIndex, source: Source) -> tuple[datetime, str]:
+    """The moment of the EEG's first sample, on the trend's clock, and what tells it."""
+    first = moments[0].to_pydatetime()
+    if not source.start:
+        return first, "its own first row"
+    channel = source.channels[0]
+    span_s = (moments[-1] - first).total_seconds() + 1
+    late_s = (source.start - first).total_seconds()
+    if late_s and abs(late_s) <= _LATEST_STAMP_S and abs(span_s - channel.n_times / (channel.sfreq or 1)) < 1:
+        notify(
+            f"its .t_a lies {late_s:g} s from the first row of .spa. "
+            "As those rows last as long as the EEG, they are taken to start with it."
+        )
+        return first, "its own first row"
+    return source.start, ".t_a"
+
+
+def _trend(path: Path, source: Source) -> None:
+    """Give the source its tracks, and a start if it has none."""
     lines = [line.split("|") for line in read_text(path).split("\n") if line.strip()]
     lines += [[], []]  # it may lack even its two lines of headings
     block_cells, names, *rows = lines
@@ -78,13 +99,25 @@ def _trend(path: Path, start: datetime | None) -> tuple[dict[str, Track], dateti
         cells = ["" if place is None else cell_at(row, place) for row in whole]
         return pd.to_numeric(pd.Series(cells).str.strip(), errors="coerce").to_numpy(float)[moments.notna()]
 
-    # The combined block comes last. Where it is empty, a channel's own stands in.
-    filled = [block for block in candidates if (column(block, _FIELDS["bis"]) >= 0).any()]
-    block = (filled or candidates)[-1]
-    start = start or moments.dropna()[0].to_pydatetime()
-    time_s = (moments.dropna() - start).total_seconds().to_numpy()
-    tracks = {kind: monitor_track(time_s, column(block, name), kind) for kind, name in _FIELDS.items()}
-    return tracks, start, block
+    origin, told_by = _origin(moments.dropna(), source)
+    time_s = (moments.dropna() - origin).total_seconds().to_numpy()
+
+    def tracks_of(block: str, ending: str = "") -> dict[str, Track]:
+        return {
+            kind + ending: monitor_track(time_s, column(block, name), kind) for kind, name in _FIELDS.items()
+        }
+
+    source.start = source.start or origin
+    if _RIGHT in candidates and _LEFT in candidates:
+        source.tracks = tracks_of(_LEFT) | tracks_of(_RIGHT, "/EEG3") | tracks_of(_RIGHT, "/EEG4")
+        shown = f"BIS is that of the first channel's side, {_LEFT} for EEG1 and EEG2 and {_RIGHT} for the others, in"
+    else:
+        # The combined block comes last. Where it is empty, a channel's own stands in.
+        filled = [block for block in candidates if (column(block, _FIELDS["bis"]) >= 0).any()]
+        block = (filled or candidates)[-1]
+        source.tracks = tracks_of(block)
+        shown = f"the screen showed the block {block} of"
+    source.assumed.append(f"{shown} .spa, whose times count from {told_by}")
 
 
 def _start(path: Path) -> datetime | None:
@@ -102,13 +135,10 @@ def _add_trend(source: Source, path: Path) -> None:
     if not (trend := beside(path, ".spa")):
         notify(f"there is no {path.stem}.spa beside it, so it has no BIS track.")
         return
-    origin = ".t_a" if source.start else "its own first row"
     try:
-        source.tracks, source.start, block = _trend(trend, source.start)
+        _trend(trend, source)
     except InputError as error:
         notify(f"it has no BIS track, as {trend.name} cannot be used: {error}")
-    else:
-        source.assumed.append(f"the screen showed the block {block} of .spa, whose times count from {origin}")
 
 
 def read_bis(path: Path, asked: Asked) -> Source:

@@ -19,6 +19,7 @@ _GE = re.compile(rf"^({_STAMP}),{_VALUE}", re.MULTILINE)
 _PHILIPS = re.compile(rf"^({_STAMP}),(\d+),(?:{_STAMP},)?{_VALUE}", re.MULTILINE)
 # Its second column adds up steps that were rounded to 8 ms, so it runs 2.4% fast and is not used.
 _BIS_VISTA = re.compile(rf"^({_STAMP}),\d+(?:\.\d+)?,(-|-?\d+(?:\.\d+)?),$", re.MULTILINE)
+_OF_PHILIPS = "VSCapture's Philips layout. Values are microvolts only if calibration was chosen at capture"
 _TICKS_PER_S = 8000
 _BIS_HZ = 128.0
 # The columns of EEG, by the table's width, for the boards that have other columns than a counter, a time and a marker.
@@ -79,7 +80,7 @@ def _vscapture(path: Path, rows: list[str]) -> TextLayout | None:
             rewrite=_rewriting(_PHILIPS, lambda row: f"{int(row[2]) / _TICKS_PER_S},{_value(row)}"),
             preamble="",
             start=rows[0].split(",")[0],
-            assumed="VSCapture's Philips layout. Values are microvolts only if calibration was chosen at capture",
+            assumed=_OF_PHILIPS,
         )
     if is_named and all(map(_BIS_VISTA.fullmatch, rows)) and any("." in row.split(",")[1] for row in rows):
         return _plain(
@@ -90,10 +91,11 @@ def _vscapture(path: Path, rows: list[str]) -> TextLayout | None:
             assumed="VSCapture's BIS layout. Values are microvolts only if calibration was chosen at capture",
         )
     if all(map(_GE.fullmatch, rows)) and (is_named or any(row.count(",") == 2 for row in rows)):
-        return _plain(
-            ["Time", label],
-            rewrite=_rewriting(_GE, lambda row: f"{row[1]},{_value(row)}"),
-            assumed="VSCapture's GE layout, in microvolts; the step of EEG_BIS is unconfirmed",
+        layout = _plain(["Time", label], rewrite=_rewriting(_GE, lambda row: f"{row[1]},{_value(row)}"))
+        if name.upper().startswith("NOM_"):  # Philips names its waves so, and older captures have no ticks
+            return layout._replace(preamble="", assumed=_OF_PHILIPS)
+        return layout._replace(
+            assumed="VSCapture's GE layout, in microvolts; the step of EEG_BIS is unconfirmed"
         )
     return None
 

@@ -16,6 +16,7 @@ import numpy as np
 
 from doa_torch.errors import InputError, notify
 from doa_torch.io import limits
+from doa_torch.io.filters import Filters, stated_filters
 from doa_torch.io.formats.source import Asked, Channel, Source
 from doa_torch.io.formats.text import decode_label
 from doa_torch.io.recording import Annotation
@@ -35,6 +36,7 @@ class _EdfSignal(NamedTuple):
     offset: float
     start: int  # in samples, within a record
     size: int
+    filters: Filters
 
 
 def _number(field: bytes, meaning: str) -> float:
@@ -52,7 +54,7 @@ def _signals(block: bytes, n_signals: int) -> list[_EdfSignal]:
     signals = []
     start = 0
     for number in range(n_signals):
-        label, _, unit, *ranges, _, samples = (
+        label, _, unit, *ranges, prefiltering, samples = (
             block[edge + number * width :][:width] for edge, width in zip(edges, _FIELD_WIDTHS)
         )
         size = int(_number(samples, "number of samples in a record"))
@@ -64,7 +66,10 @@ def _signals(block: bytes, n_signals: int) -> list[_EdfSignal]:
             offset = low - gain * digital_low
         except (InputError, ZeroDivisionError):  # matters only if this channel is wanted
             gain = offset = np.nan
-        signals.append(_EdfSignal(decode_label(label), decode_label(unit), gain, offset, start, size))
+        filters = stated_filters(prefiltering.decode("latin-1"))
+        signals.append(
+            _EdfSignal(decode_label(label), decode_label(unit), gain, offset, start, size, filters)
+        )
         start += size
     return signals
 
@@ -252,6 +257,7 @@ def read_edf(path: Path, asked: Asked) -> Source:
             round(signal.size / records.duration_s, 6),
             lengths[signal.size],
             signal.size > 0,
+            signal.filters,
         )
         for signal in records.signals
     ]

@@ -14,6 +14,7 @@ import numpy as np
 
 from doa_torch.errors import InputError, notify
 from doa_torch.io import limits
+from doa_torch.io.filters import Filters
 from doa_torch.io.formats import brainvision
 from doa_torch.io.formats.companions import require_own
 from doa_torch.io.formats.source import Asked, Channel, Source
@@ -34,8 +35,16 @@ def _start(raw: Any) -> datetime | None:
         return start.replace(tzinfo=None)
 
 
+def _filters(info: Any) -> Filters:
+    """Where there was no low-pass, MNE states half the rate."""
+    if info["lowpass"] >= 0.499 * info["sfreq"]:
+        return Filters(info["highpass"])
+    return Filters(info["highpass"], info["lowpass"] or np.inf)
+
+
 def _channels(raw: Any, stated_units: dict[int, str]) -> list[Channel]:
     kinds = raw.get_channel_types()
+    filters = _filters(raw.info)
     channels = []
     for number, (label, kind) in enumerate(zip(raw.ch_names, kinds)):
         if number in stated_units:
@@ -44,7 +53,7 @@ def _channels(raw: Any, stated_units: dict[int, str]) -> list[Channel]:
         else:
             unit = "V" if kind in ("eeg", "eog", "ecg", "emg") else ""
             is_eeg = kind == "eeg"
-        channels.append(Channel(label, unit, raw.info["sfreq"], int(raw.n_times), is_eeg))
+        channels.append(Channel(label, unit, raw.info["sfreq"], int(raw.n_times), is_eeg, filters))
     return channels
 
 

@@ -6,13 +6,17 @@ from datetime import datetime
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
+from doa_torch.errors import notify
 from doa_torch.io.clock import ReadSamples
 from doa_torch.io.drift import Drift
+from doa_torch.io.filters import Filters
 from doa_torch.io.formats.text import parse_number
 from doa_torch.io.recording import Annotation, Track
 
 _PIECE = 2**18
+_NEAR_SILENCE = 20  # on the scale of BIS
 
 
 class Asked(NamedTuple):
@@ -28,6 +32,7 @@ class Channel(NamedTuple):
     sfreq: float | None
     n_times: int
     is_eeg: bool = True  # False where the format says so; the label is judged later
+    filters: Filters = Filters()
 
 
 @dataclass
@@ -37,7 +42,7 @@ class Source:
     """(channel numbers, start, stop) -> a new array, in each channel's unit. The channels share one rate."""
     sfreq_origin: str = "the file's header"
     annotations: list[Annotation] = field(default_factory=list)
-    tracks: dict[str, Track] = field(default_factory=dict)
+    tracks: dict[str, Track] = field(default_factory=dict)  # "bis/EEG3" stands in for "bis" with that channel
     bads: list[str] = field(default_factory=list)
     unit_origin: str = "from the file"
     start: datetime | None = None  # by the clock on the wall
@@ -85,19 +90,31 @@ def _first_of_each_second(time_s: np.ndarray) -> np.ndarray:
     return np.unique(np.ceil(time_s - 1e-6), return_index=True)[1]
 
 
-def monitor_track(time_s: np.ndarray, values: np.ndarray, kind: str = "bis") -> Track:
-    """A monitor's numbers as a track, with at most one value a second, and NaN for no reading.
+def _without_idle_zeros(time_s: np.ndarray, bis: np.ndarray) -> np.ndarray:
+    """A monitor without a sensor shows 0. A true 0 is a silent brain, which is reached or left by low values."""
+    shown = pd.Series(bis).where(bis > 0)
+    before = shown.ffill().to_numpy()
+    after = shown.bfill().to_numpy()
+    has_begun = np.isfinite(before)
+    is_idle = (bis == 0) & ~(has_begun & (np.fmin(before, after) <= _NEAR_SILENCE))
+    if len(told := time_s[is_idle & has_begun]):
+        notify(
+            f"BIS drops straight to 0 in {len(told)} value(s), first at {told[0]:g} s, as when the sensor is off. "
+            "They are taken to mean missing."
+        )
+    return np.where(is_idle, np.nan, bis)
 
-    Monitors write -1 or a huge number for no reading, and a BIS of 0 before their first.
-    """
-    shown = np.isfinite(values)
+
+def monitor_track(time_s: np.ndarray, values: np.ndarray, kind: str = "bis") -> Track:
+    """A monitor's numbers as a track, with at most one value a second. NaN is no reading, as -1 or a huge number is."""
+    shown = np.flatnonzero(np.isfinite(values))
+    shown = shown[_first_of_each_second(time_s[shown])]
     time_s = time_s[shown]
     values = values[shown].astype(np.float64)
-    first = _first_of_each_second(time_s)
-    valid = (values >= 0) & (values <= 100)
-    if kind == "bis":
-        valid &= np.logical_or.accumulate(valid & (values > 0))
-    return Track(time_s[first], np.where(valid, values, np.nan)[first])
+    values[(values < 0) | (values > 100)] = np.nan
+    if kind == "bis" and (values == 0).any():
+        values = _without_idle_zeros(time_s, values)
+    return Track(time_s, values)
 
 
 def channel_track(source: Source, number: int, kind: str, sfreq: float) -> Track:

@@ -50,6 +50,10 @@ def decoding(encoding: str | None) -> Iterator[None]:
         _encoding.reset(token)
 
 
+def chosen_encoding() -> str | None:
+    return _encoding.get()
+
+
 def _decoded(content: bytes) -> tuple[str, bool]:
     """The text, and whether it had to be taken as Windows-1252."""
     if content.isascii():

@@ -14,6 +14,7 @@ from doa_torch.io.losses import CATCH_UP_S, find_losses, sizes_of_losses
 from doa_torch.io.recording import Annotation, Track
 
 _LEAST_LOSS_S = 0.1  # packets carry the recording computer's clock, which is less steady than the device's
+_MOST_SURPLUS = 1.5  # of samples, over what the rate gives
 _LARGEST_VALUE = 4e9  # larger floats stand for a gap
 
 
@@ -37,6 +38,12 @@ class _Wave:
         self.packets = [track.samples(payload) for _, payload in records]
         self.stamp_s = np.array([stamp for stamp, _ in records]) - first_stamp
         sizes = np.array([len(packet) for packet in self.packets])
+        allowed = (np.ptp(self.stamp_s) + CATCH_UP_S) * track.sfreq + sizes.max()
+        if "eeg" in track.name.lower() and sizes.sum() > _MOST_SURPLUS * allowed:
+            raise InputError(
+                f"{track.name} has far more samples than its time stamps allow, as when two monitors were recorded "
+                "as one. Leave the file out."
+            )
         self.starts = _packet_starts(self.stamp_s, sizes, track.sfreq)
         self.stops = self.starts + sizes
         self.channel = Channel(
