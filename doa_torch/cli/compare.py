@@ -30,6 +30,7 @@ def run(args: Namespace) -> int:
     if args.out.suffix.lower() in TABLE:  # it has a row for each run, with no pooling of seeds
         contests = scored_contests({name: [run] for name, run in zip(names, runs)})
         write_csv(args.out, run_differences(contests, names[0], comparison.simulated))
+        print("That file pairs single runs. For the table above as CSV, see a sweep's comparison.csv.")
     else:
         comparison.write(args.out)
     print(f"Saved: {args.out}")

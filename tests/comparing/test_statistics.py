@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from statsmodels.stats.multitest import multipletests
 
-from doa_torch import compare
+from doa_torch import Notice, compare
 from doa_torch.evaluation.common_rows import RowSet
 from doa_torch.evaluation.paired import holm, signed_rank_p
 from doa_torch.evaluation.parts import Part
@@ -153,3 +153,9 @@ def test_one_runs_predictions_are_in_memory_at_a_time():
         run.read_predictions = lambda read=run.read_predictions: watching(read)
     compare(runs)
     assert n_alive == [0] * 8
+
+
+def test_runs_that_differ_in_more_than_their_seed_are_not_pooled_in_silence():
+    mixed = [run_of(noisy(labels(), 3, seed), seed=seed, lr=seed) for seed in (1, 2)]
+    with pytest.warns(Notice, match="pooled as seeds, although they differ in lr"):
+        compare({"mixed": mixed})

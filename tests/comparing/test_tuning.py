@@ -152,3 +152,16 @@ def test_a_sweep_pools_its_seeds_and_gains_a_tuned_row(cli):
     assert again.out.partition("Saved")[0] == done.out.partition("Summary")[0]
     runs = pd.read_csv("runs.csv")
     assert runs.run.unique().tolist() == [1, 2, 3] and runs.columns[-2:].tolist() == ["simulated", "p_holm"]
+
+
+def test_inner_folds_with_a_patient_on_both_sides_are_refused():
+    data = EEGDataModule(cases(), "index", features=["pe"], val=0)
+    with pytest.raises(InputError, match="both sides"):
+        cross_validate(Ridge(), data, OUTER, inner=protocols.Blocked())
+
+
+def test_validation_folds_cannot_become_given_folds():
+    data = EEGDataModule(cases(), "index", features=["pe"], val=0)
+    results = cross_validate(Ridge(), data, protocols.CrossSubject(holdout=0.2), validate=True)
+    with pytest.raises(InputError, match="would train on the test patients"):
+        protocols.Fixed(results.folds)

@@ -4,11 +4,11 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from doa_torch.errors import some_of
-from doa_torch.evaluation.headlines import of_patients
 from doa_torch.evaluation.parts import VALIDATION
 from doa_torch.evaluation.resampling import FEW_PATIENTS
 from doa_torch.protocols import External
 from doa_torch.runs.comparing.contests import Contest
+from doa_torch.runs.comparing.selection import TUNED
 from doa_torch.runs.provenance import is_foreign
 
 LEVEL = 0.05
@@ -43,7 +43,7 @@ def _of_records(records: Mapping[str, list[Record]]) -> Iterator[str]:
 
 
 def _of_patients(contest: Contest, n_tests: int) -> Iterator[str]:
-    n_patients = min(of_patients(entry.scores).subject.nunique() for entry in contest.entries)
+    n_patients = min(len(entry.patients) for entry in contest.entries)
     least_p = 2.0 ** (1 - n_patients) * n_tests  # if every patient favours the same model
     if n_patients < FEW_PATIENTS:
         yield f"only {n_patients} patient(s) were scored, too few to trust an interval or to show a difference."
@@ -59,6 +59,13 @@ def _of_folds(contest: Contest) -> Iterator[str]:
         for name, seeds in contest.by_model.items()
         if seeds[0].part.protocol != External.name and seeds[0].folds
     }
+    if varying := [
+        name for name, own in folds.items() if len({frozenset().union(*seed) for seed in own}) > 1
+    ]:
+        yield (
+            f"the seeds of {some_of(varying)} tested different patients, and only those in common count. Give all the "
+            "same split_seed."
+        )
     reference = next(iter(folds), "")
     if others := [name for name in folds if folds[name] != folds[reference]]:
         yield (
@@ -71,7 +78,8 @@ def _of_rows(contest: Contest) -> Iterator[str]:
     counts = {entry.n_rows for entry in contest.entries}
     if not contest.n_common and len(contest.entries) > 1 and counts != {0}:
         yield (
-            "the runs have no row in common, as their patients, their windows or the names of their recordings differ. "
+            "the runs have no row in common, as their patients, their windows or the names of their recordings differ, "
+            "or as one has lost its predictions.csv. "
             "Each is scored on its own rows, so a difference may come from the rows and not from the models."
         )
     elif counts != {contest.n_common}:
@@ -96,7 +104,12 @@ def caveats(records: Mapping[str, list[Record]], contests: Sequence[Contest], n_
     found += [f"For {' and '.join(where)}, {text}" for text, where in scopes.items()]
     if len(records) > 1 and not n_tests:
         found.append("No two models share a target, a protocol and two patients, so no difference is tested.")
-    if any(len(contest.by_model) > 2 and not contest.title.endswith(VALIDATION) for contest in contests):
+    has_many = any(
+        len(contest.by_model) > 2 and not contest.title.endswith(VALIDATION) for contest in contests
+    )
+    if has_many and TUNED in records:
+        found.append(f"The best of many test scores flatters its model, so report the row {TUNED}.")
+    elif has_many:
         found.append(
             "The best of many test scores flatters its model. To report a tuned model, choose inside the folds, "
             "with inner_folds or select."

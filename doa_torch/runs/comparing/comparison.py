@@ -17,8 +17,8 @@ from doa_torch.report.text_tables import as_latex, as_markdown, as_plain_text
 from doa_torch.runs.comparing import statistics
 from doa_torch.runs.comparing.caveats import caveats
 from doa_torch.runs.comparing.contests import scored_contests
-from doa_torch.runs.comparing.rivals import Models, as_models, differing, settings_of
-from doa_torch.runs.comparing.wording import LEGEND, Outcome, p_cell, score_cell, table_of
+from doa_torch.runs.comparing.rivals import Models, as_models, differing, require_seeds, settings_of
+from doa_torch.runs.comparing.wording import LEGEND, Standing, p_cell, score_cell, table_of
 from doa_torch.runs.provenance import rests_on_bis
 from doa_torch.runs.table_results import Run, as_results
 from doa_torch.storage import write_csv, write_text
@@ -55,12 +55,12 @@ class Comparison:
         differences = statistics.pooled_differences(self.contests)
         self.scores = scores[statistics.SCORE_COLUMNS]
         self.differences = differences[statistics.DIFFERENCE_COLUMNS]
-        outcomes = (
-            Outcome(contest, scores[scores.contest == number], differences[differences.contest == number])
+        standings = (
+            Standing(contest, scores[scores.contest == number], differences[differences.contest == number])
             for number, contest in enumerate(self.contests)
         )
-        self._outcomes = [outcome for outcome in outcomes if len(outcome.scores)]
-        self._tables = list(map(table_of, self._outcomes))
+        self._standings = [standing for standing in standings if len(standing.scores)]
+        self._tables = list(map(table_of, self._standings))
         self._settings = differing([settings_of(seeds[0]) for seeds in models.values()]).set_axis(
             list(models)
         )
@@ -68,6 +68,7 @@ class Comparison:
         self._legend = LEGEND.format(n_tests=n_tests)
         self.simulated = any(record.get("simulated") for record in every_record)
         self._of_labels = [BIS_CAVEAT] if any(map(rests_on_bis, every_record)) else []
+        self.notices = [notice for record in every_record for notice in record.get("notices", ())]
         self.caveats = caveats(records, self.contests, n_tests)
 
     def _notes(self, with_caveats: bool = True) -> list[str]:
@@ -103,11 +104,11 @@ class Comparison:
     def sections(self, figure_name: str) -> list[Section]:
         """@private Of a page."""
         sections = [
-            Section(outcome.title, f"{table.conclusion} {table.caption}", tables={"scores": table.cells})
-            for outcome, table in zip(self._outcomes, self._tables)
+            Section(standing.title, f"{table.conclusion} {table.caption}", tables={"scores": table.cells})
+            for standing, table in zip(self._standings, self._tables)
         ]
-        if self._outcomes:
-            figure = comparison_figure(list(map(_panel, self._outcomes)))
+        if self._standings:
+            figure = comparison_figure(list(map(_panel, self._standings)))
             text = f"{self._legend} A bar is such an interval, and a small dot is one seed or one patient."
             sections.append(Section("Paired differences", text, {figure_name: figure}))
             sections.append(Section("Every score", tables={"every_score": _every_score(self.as_one_table())}))
@@ -145,13 +146,19 @@ class Comparison:
         else:
             sections = self.sections("comparison")
             write_page(
-                path, "Models side by side", self.facts, sections, simulated=self.simulated, save_parts=False
+                path,
+                "Models side by side",
+                self.facts,
+                sections,
+                self.notices,
+                simulated=self.simulated,
+                save_parts=False,
             )
 
 
-def _panel(outcome: Outcome) -> Panel:
-    metric = outcome.metrics[0]
-    by_model = outcome.contest.by_model
+def _panel(standing: Standing) -> Panel:
+    metric = standing.metrics[0]
+    by_model = standing.contest.by_model
     of_seeds = {}
     of_patients = {}
     reference = statistics.of_each_patient(next(iter(by_model.values())), metric)
@@ -159,8 +166,8 @@ def _panel(outcome: Outcome) -> Panel:
         overall = pd.concat([entry.scores[entry.scores.subject == ""] for entry in seeds])
         of_seeds[model] = overall.value[overall.metric == metric].to_numpy()
         of_patients[model] = (statistics.of_each_patient(seeds, metric) - reference).dropna().to_numpy()
-    scores = outcome.scores[outcome.scores.metric == metric].set_index("model")
-    return Panel(outcome.title, metric, scores, outcome.deciding, of_seeds, of_patients)
+    scores = standing.scores[standing.scores.metric == metric].set_index("model")
+    return Panel(standing.title, metric, scores, standing.deciding, of_seeds, of_patients)
 
 
 def _every_score(table: pd.DataFrame) -> pd.DataFrame:
@@ -191,6 +198,7 @@ def _models(runs: Mapping[str, Run | Sequence[Run]] | Sequence[Run]) -> Models:
         if not seeds:
             raise InputError(f"runs[{name!r}] is empty. Give it a run for each seed.")
         models[str(name)] = [as_results(run, f"runs[{name!r}]") for run in seeds]
+        require_seeds(str(name), models[str(name)])
     return models
 
 

@@ -1,6 +1,5 @@
 """Every run scored on the rows that all its rivals have scored too, with one run's predictions in memory at a time."""
 
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -9,12 +8,14 @@ import numpy as np
 import pandas as pd
 
 from doa_torch.evaluation.common_rows import RowSet, scored_rows
+from doa_torch.evaluation.headlines import HEADLINES, of_patients
 from doa_torch.evaluation.parts import VALIDATION, Part, strictest_part
 from doa_torch.evaluation.resampling import Scores
 from doa_torch.evaluation.rescoring import rescored
 from doa_torch.runs.comparing.rivals import Models
 from doa_torch.runs.results import Results, subjects_by_split
 from doa_torch.runs.stored_tables import PREDICTION_COLUMNS, PREDICTIONS_FILE
+from doa_torch.targets.outputs import Kind
 
 _UNSEEN = "unseen patients"
 _OF_ALL_ROWS = "coverage"  # on the rows in common it would always be 1
@@ -40,6 +41,13 @@ class Entry:
     folds: frozenset[frozenset[str]] = frozenset()
     resampled: Scores = field(default_factory=dict)
     has_other_labels: bool = False
+
+    @property
+    def patients(self) -> frozenset[str]:
+        """Those behind its first score. Coverage and alarms may rest on more."""
+        named = of_patients(self.scores)
+        metric = next((name for name in self.part.headlines if (named.metric == name).any()), "")
+        return frozenset(named.subject[named.metric == metric])
 
 
 @dataclass(eq=False)
@@ -83,7 +91,15 @@ class Contest:
             name: values for name, values in scoring.resampled.items() if name in set(found.metric)
         }
         if 0 < self.n_common < entry.n_rows:  # else the run's own are the same, and are not rounded
-            entry.scores = pd.concat([found, entry.scores[~entry.scores.metric.isin(found.metric)]])
+            own_scores = entry.scores[~entry.scores.metric.isin([*found.metric, *_of_rows(entry.part)])]
+            entry.scores = pd.concat([found, own_scores])
+
+
+def _of_rows(part: Part) -> list[str]:
+    """The scores that must be of the rows in common, or else be absent. The index's others are of whole recordings."""
+    if part.kind in (Kind.monitored, Kind.indicator):
+        return ["mae", "pearson_r", "pk"]
+    return list(HEADLINES[part.kind])
 
 
 def _tests_unseen(part: Part) -> bool:
@@ -93,8 +109,8 @@ def _tests_unseen(part: Part) -> bool:
 def _titles(parts_of_runs: list[list[Part]]) -> Iterator[dict[Part, str]]:
     """For one target, the contest of each run's parts. Unseen patients are one, whatever the protocol is called."""
     unseen = [list(filter(_tests_unseen, parts)) for parts in parts_of_runs]
-    counts = Counter(part.protocol for parts in unseen for part in parts)
-    all_share_one = sum(map(bool, unseen)) in counts.values()
+    protocols = [{part.protocol for part in parts} for parts in unseen if parts]
+    all_share_one = bool(protocols) and bool(set.intersection(*protocols))
     for parts, its_unseen in zip(parts_of_runs, unseen):
         titles = {part: part.protocol for part in parts}
         if its_unseen and not all_share_one:

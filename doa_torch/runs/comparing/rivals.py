@@ -8,6 +8,7 @@ from typing import Any
 
 import pandas as pd
 
+from doa_torch.errors import InputError, notify, some_of
 from doa_torch.runs.provenance import chosen_by
 from doa_torch.runs.results import Results
 from doa_torch.runs.same_run import deciding_keys, is_free
@@ -15,6 +16,7 @@ from doa_torch.storage import digest
 
 Models = dict[str, list[Results]]  # each model's runs, one for each seed
 _SEEDS = ("seed", "split_seed")
+_OF_SCORING = ("protocol", "inner_folds")  # which name a model only if nothing else tells it apart
 _MOST_KEYS = 3  # in a name, if the folders have names of their own
 
 
@@ -48,6 +50,14 @@ def _pooled(runs: Sequence[Results]) -> list[list[Results]]:
                 others.append(run)
                 break
     return list(models.values())
+
+
+def require_seeds(name: str, runs: Sequence[Results]) -> None:
+    """For runs that a user has put under one name. A slip in a job's number must not pass for scatter."""
+    if len({run.folder or id(run) for run in runs}) < len(runs):
+        raise InputError(f"runs[{name!r}] has the same run twice. Give each seed once.")
+    if keys := list(differing(list(map(settings_of, runs))).columns):
+        notify(f"The runs of {name} are pooled as seeds, although they differ in {some_of(keys, 120)}.")
 
 
 def differing(settings: Sequence[dict[str, str]]) -> pd.DataFrame:
@@ -97,12 +107,13 @@ def _possible_names(firsts: Sequence[Results]) -> Iterator[list[str]]:
     tables = [differing(overrides), differing(list(map(settings_of, firsts)))]
     if len(firsts) == 1:
         yield [overrides[0].get("model", "the model")]
+    tables.insert(0, tables[0][[key for key in tables[0] if key.partition(".")[0] not in _OF_SCORING]])
     yield from (_names_from(table) for table in tables if table.shape[1] <= _MOST_KEYS)
     folders = [run.folder for run in firsts if run.folder]
     has_folders = len(folders) == len(firsts)
     if has_folders and not any(folder.name.isdigit() for folder in folders):
         yield folder_names(folders)
-    yield _names_from(tables[0])
+    yield from map(_names_from, tables[:2])
     if has_folders:
         yield folder_names(folders)
     yield [f"model {number}" for number in range(1, len(firsts) + 1)]

@@ -44,12 +44,12 @@ def _candidates(name: str, run: Results) -> Iterator[_Candidate]:
             yield _Candidate(name, run, part, splits, inner_scores)
 
 
-def _contests(runs: Mapping[str, Results]) -> list[list[_Candidate]]:
+def _pools(runs: Mapping[str, Results]) -> list[list[_Candidate]]:
     """For each target and protocol of the first run, every run's part with the very same folds."""
     first, *others = (list(_candidates(name, run)) for name, run in runs.items())
-    contests = [[candidate] for candidate in first]
-    for contest in contests:
-        reference = contest[0]
+    pools = [[candidate] for candidate in first]
+    for pool in pools:
+        reference = pool[0]
         for candidates in others:
             of_task = [candidate for candidate in candidates if candidate.part.task == reference.part.task]
             alike = [candidate for candidate in of_task if candidate.splits.keys() == reference.splits.keys()]
@@ -57,16 +57,21 @@ def _contests(runs: Mapping[str, Results]) -> list[list[_Candidate]]:
                 raise InputError(
                     f"The runs {reference.name} and {candidates[0].name} have different folds for "
                     f"{reference.part.task}, so one would be chosen on the other's test patients. Give all the same "
-                    "split_seed, or use protocols.Fixed."
+                    "split_seed or protocols.Fixed, and leave out any patient who has rows in only one."
                 )
-            contest.append(alike[0])
-    return contests
+            if alike[0].run.settings.get("labels") != reference.run.settings.get("labels"):
+                raise InputError(
+                    f"The runs {reference.name} and {alike[0].name} have different settings under labels, so the "
+                    "easiest labels would win. Choose those beforehand."
+                )
+            pool.append(alike[0])
+    return pools
 
 
-def _choices(contest: list[_Candidate], metric: str | None) -> pd.DataFrame:
+def _choices(pool: list[_Candidate], metric: str | None) -> pd.DataFrame:
     """A row for each outer fold. Of equal scores the first run's wins."""
-    reference = contest[0]
-    scored = set.intersection(*(set(candidate.inner_scores.metric) for candidate in contest))
+    reference = pool[0]
+    scored = set.intersection(*(set(candidate.inner_scores.metric) for candidate in pool))
     offered = [name for name in reference.inner_scores.metric.unique() if name in scored]
     metric = metric or next(iter(offered), "")
     if metric not in offered:
@@ -75,22 +80,26 @@ def _choices(contest: list[_Candidate], metric: str | None) -> pd.DataFrame:
         )
     folds = list(reference.splits)
     values = pd.DataFrame(index=range(len(folds)))
-    for candidate in contest:
+    for candidate in pool:
         by_split = candidate.inner_scores[candidate.inner_scores.metric == metric].set_index("split").value
         # As they are stored, so that results choose alike before and after they are saved.
         values[candidate.name] = (
             by_split.reindex([candidate.splits[fold] for fold in folds]).round(6).to_numpy()
+        )
+    if n_unscored := values.isna().all(axis=1).sum():
+        notify(
+            f"{n_unscored} fold(s) of {reference.part.task} have no inner {metric}, and take the first run."
         )
     gains = (-values if is_error(metric) else values).fillna(-np.inf)
     keys = {"protocol": reference.part.protocol, "task": reference.part.task}
     return pd.DataFrame(keys | {"split": list(reference.splits.values()), "choice": gains.idxmax(axis=1)})
 
 
-def _chosen_predictions(contest: list[_Candidate], choices: pd.DataFrame) -> pd.DataFrame:
+def _chosen_predictions(pool: list[_Candidate], choices: pd.DataFrame) -> pd.DataFrame:
     """Each fold's, from the run that won it. The folds are numbered as in the first run."""
-    reference = contest[0]
+    reference = pool[0]
     pieces = []
-    for candidate in contest:
+    for candidate in pool:
         won = set(choices.split[choices.choice == candidate.name])
         numbers = {candidate.splits[fold]: split for fold, split in reference.splits.items() if split in won}
         if numbers:
@@ -104,12 +113,12 @@ def _chosen_predictions(contest: list[_Candidate], choices: pd.DataFrame) -> pd.
     return pd.concat(pieces).sort_values("split", kind="stable")
 
 
-def _chosen_scores(contest: list[_Candidate], choices: pd.DataFrame) -> pd.DataFrame:
+def _chosen_scores(pool: list[_Candidate], choices: pd.DataFrame) -> pd.DataFrame:
     """Each patient's are those of the run that won their fold, and the overall ones are computed again."""
-    reference = contest[0]
+    reference = pool[0]
     part = reference.part
     by_name = {
-        candidate.name: of_patients(candidate.part.rows_of(candidate.run.metrics)) for candidate in contest
+        candidate.name: of_patients(candidate.part.rows_of(candidate.run.metrics)) for candidate in pool
     }
     won = [
         by_name[name][by_name[name].subject.isin(fold)]
@@ -117,7 +126,7 @@ def _chosen_scores(contest: list[_Candidate], choices: pd.DataFrame) -> pd.DataF
     ]
     each = pd.concat(won).drop_duplicates(["subject", "metric"]).drop(columns="group", errors="ignore")
     seed = reference.run.split_seed
-    scoring = rescored(part, _chosen_predictions(contest, choices), seed, alarm_counts_of(each))
+    scoring = rescored(part, _chosen_predictions(pool, choices), seed, alarm_counts_of(each))
     table = pd.concat([scoring.table[scoring.table.subject == ""], each])
     return table.assign(protocol=part.protocol, task=part.task, simulated=each.simulated.any())[each.columns]
 
@@ -159,15 +168,15 @@ def select(runs: Mapping[str, Run], metric: str | None = None) -> Results:
     if not isinstance(runs, Mapping) or not runs:
         raise InputError("runs must be a dict of names and runs. A run is Results or its folder.")
     opened = {str(name): as_results(run, f"runs[{name!r}]") for name, run in runs.items()}
-    contests = _contests(opened)
-    choices = [_choices(contest, metric) for contest in contests]
+    pools = _pools(opened)
+    choices = [_choices(pool, metric) for pool in pools]
 
     def predictions() -> pd.DataFrame:
-        return pd.concat(map(_chosen_predictions, contests, choices), ignore_index=True)
+        return pd.concat(map(_chosen_predictions, pools, choices), ignore_index=True)
 
-    metrics = pd.concat(map(_chosen_scores, contests, choices), ignore_index=True)
+    metrics = pd.concat(map(_chosen_scores, pools, choices), ignore_index=True)
     further_tables = {CHOICES_FILE: pd.concat(choices, ignore_index=True)}
-    parts = [contest[0].part for contest in contests]
+    parts = [pool[0].part for pool in pools]
     return of_tables(_record(opened, metric), parts, metrics, further_tables, predictions)
 
 

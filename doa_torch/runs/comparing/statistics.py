@@ -84,13 +84,18 @@ def pooled_scores(contests: Sequence[Contest]) -> pd.DataFrame:
     return pd.DataFrame(lines, columns=[*SCORE_COLUMNS, "contest"])
 
 
+def _has_overall(seeds: Sequence[Entry], metric: str) -> bool:
+    """A score that no table shows must not count among the tests."""
+    return any(((entry.scores.subject == "") & (entry.scores.metric == metric)).any() for entry in seeds)
+
+
 def _paired_lines(
     first: Sequence[Entry], other: Sequence[Entry], metrics: Sequence[str]
 ) -> Iterator[dict[str, Any]]:
     """One for each score that both have, over the patients that both have."""
     for metric in metrics:
         before, after = of_each_patient(first, metric).align(of_each_patient(other, metric), "inner")
-        if before.empty:
+        if before.empty or not all(_has_overall(seeds, metric) for seeds in (first, other)):
             continue
         difference, low, high, p_value = paired_difference(before.to_numpy(float), after.to_numpy(float))
         yield {

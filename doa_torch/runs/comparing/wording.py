@@ -17,7 +17,7 @@ LEGEND = (
 )
 
 
-class Outcome(NamedTuple):
+class Standing(NamedTuple):
     """A contest, with its rows of the comparison's scores and differences."""
 
     contest: Contest
@@ -58,12 +58,12 @@ def _listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
 
 
-def conclusion(outcome: Outcome) -> str:
+def conclusion(standing: Standing) -> str:
     """A difference is established if it passes the corrected test, and its interval leaves out zero."""
-    tests = outcome.deciding
+    tests = standing.deciding
     if tests.empty:
         return "No difference was tested."
-    metric = outcome.metrics[0]
+    metric = standing.metrics[0]
     reference = tests.minus.iloc[0]
     is_established = (tests.p_holm < LEVEL) & (tests.ci_low * tests.ci_high > 0)
     is_better = (tests.difference < 0) == is_error(metric)
@@ -81,11 +81,11 @@ def conclusion(outcome: Outcome) -> str:
     return sentence
 
 
-def table_of(outcome: Outcome) -> TextTable:
-    contest = outcome.contest
-    metrics = outcome.metrics[:_MOST_SCORES]
-    tests = outcome.deciding
-    scores = outcome.scores.set_index(["model", "metric"])
+def table_of(standing: Standing) -> TextTable:
+    contest = standing.contest
+    metrics = standing.metrics[:_MOST_SCORES]
+    tests = standing.deciding
+    scores = standing.scores.set_index(["model", "metric"])
     lines = []
     for model, seeds in contest.by_model.items():
         line = {"Model": model, "Seeds": str(len(seeds))}
@@ -101,9 +101,11 @@ def table_of(outcome: Outcome) -> TextTable:
         lines.append(line)
     columns = ["Model", "Seeds", *map(metric_title, metrics), *["Difference", "p"] * (len(tests) > 0)]
     cells = pd.DataFrame(lines, columns=columns + ["Rows lost"] * (contest.n_common > 0)).fillna("")
-    caption = f"{outcome.title}: {outcome.scores.n_subjects.max()} patients"
+    caption = (
+        f"{standing.title}: {standing.scores.n_subjects[standing.scores.metric == metrics[0]].max()} patients"
+    )
     if contest.n_common:
         caption += f" and {contest.n_common:,} rows"
     if len(tests):
         caption += f". The difference is in {metric_name(metrics[0])}, minus {tests.minus.iloc[0]}"
-    return TextTable(f"{caption}.", cells, conclusion(outcome))
+    return TextTable(f"{caption}.", cells, conclusion(standing))

@@ -100,7 +100,7 @@ def _on_a_runs_rows(
         notify(f"{n_lacking:,} of the run's {len(paired):,} rows have no prediction, and are left out.")
         paired = paired.dropna(subset="prediction", ignore_index=True)
     # Alarms are counted along whole recordings, which the run's rows alone do not show.
-    is_whole = len(table) > len(keys)
+    is_whole = len(table[table.case.isin(keys.case)]) > len(keys)
     alarms = reference.alarm_counts(table) if is_whole else pd.DataFrame()
     window_s = (part.length_s, part.step_s)
     return reference.assessment(
