@@ -16,7 +16,11 @@ _KIND = "doa_torch settings"
 
 
 def new_record(
-    command: str, settings: Mapping[str, Any], model: Mapping[str, Any] | None, recordings: Sequence[object]
+    command: str,
+    settings: Mapping[str, Any],
+    model: Mapping[str, Any] | None,
+    recordings: Sequence[object],
+    notices: Sequence[str] = (),
 ) -> dict[str, Any]:
     return {
         "kind": _KIND,
@@ -27,6 +31,7 @@ def new_record(
         "model": model,
         "settings": dict(settings),
         "recordings": list(recordings),
+        "notices": list(notices),
     }
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from doa_torch.cli.arguments import flags_of, imported
 from doa_torch.cli.messages import printable, say
 from doa_torch.cli.sources import sources_of
-from doa_torch.errors import InputError, notify, require_choice
+from doa_torch.errors import InputError, collected_notices, notify, require_choice
 from doa_torch.io.output_gate import TABLE, require_output
 from doa_torch.models.model import load_model
 from doa_torch.models.model_file import described_model
@@ -34,6 +34,11 @@ def chosen_features(names: Sequence[str]) -> dict[str, Any]:
 
 
 def run(args: Namespace) -> int:
+    with collected_notices() as notices:
+        return _write_features(args, notices)
+
+
+def _write_features(args: Namespace, notices: list[str]) -> int:
     sources = sources_of(args, args.recordings)
     inputs = [*args.recordings, args.model, *(file for source in sources for file in source.files)]
     require_output("--out", args.out, inputs, TABLE)
@@ -68,10 +73,10 @@ def run(args: Namespace) -> int:
             raise InputError(f"No recording could be measured, so {args.out} is not written.")
 
     write_csv(args.out, tables())
-    lender = None if model is None else described_model(model)
-    write_beside(args.out, new_record("features", flags_of(args), lender, measured))
     if len(rates) > 1:
         notify("The recordings differ in rate, and PE depends on the rate. Pass --resample to compare them.")
+    lender = None if model is None else described_model(model)
+    write_beside(args.out, new_record("features", flags_of(args), lender, measured, notices))
     print(
         printable(f"Wrote {sum(sizes)} rows from {len(sizes)} of {len(sources)} recording(s) to {args.out}.")
     )

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from collections import Counter
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ from doa_torch.cli.arguments import covariates_from, flags_of, model_from
 from doa_torch.cli.messages import printable, say
 from doa_torch.cli.sources import GivenRecording, is_data_set, sources_of
 from doa_torch.datasets.folder import bare_name
-from doa_torch.errors import InputError
+from doa_torch.errors import InputError, collected_notices, notify
+from doa_torch.io.labels import Labels
 from doa_torch.io.output_gate import PAGE, TABLE, require_output_folder, require_outputs
 from doa_torch.models.model import Model
 from doa_torch.models.model_file import described_model
@@ -23,28 +25,43 @@ class _Request(NamedTuple):
     source: GivenRecording
     out: Path
     report: Path | None
+    notices: Sequence[str] = ()  # those of the whole command, before any recording was opened
 
 
-def _record(args: Namespace, model: Model, source: GivenRecording) -> dict[str, Any]:
+def _record(args: Namespace, model: Model, source: GivenRecording, notices: list[str]) -> dict[str, Any]:
     alarm = alarm_of(model, args.alarm_threshold, args.alarm_hold_s)
     settings = flags_of(args) | {"alarm_threshold": alarm.threshold, "alarm_hold_s": alarm.hold_s}
-    return new_record("predict", settings, described_model(model), [source.path])
+    return new_record("predict", settings, described_model(model), [source.path], notices)
+
+
+def _labels_to_draw(source: GivenRecording) -> Labels | None:
+    try:
+        return source.labels()
+    except InputError as error:
+        notify(f"{error} Until then, the report is drawn without those labels.")
+        return None
 
 
 def _predict(args: Namespace, model: Model, request: _Request) -> None:
-    recording = request.source.open()
-    names = model.covariate_names
-    covariates = request.source.lacks(names) | covariates_from(args) | request.source.covariates(names)
-    table = model.predict(
-        recording, covariates=covariates, alarm_threshold=args.alarm_threshold, alarm_hold_s=args.alarm_hold_s
-    )
+    with collected_notices() as own_notices:
+        recording = request.source.open()
+        names = model.covariate_names
+        covariates = request.source.lacks(names) | covariates_from(args) | request.source.covariates(names)
+        table = model.predict(
+            recording,
+            covariates=covariates,
+            alarm_threshold=args.alarm_threshold,
+            alarm_hold_s=args.alarm_hold_s,
+        )
+        labels = _labels_to_draw(request.source) if request.report else None
+    notices = [*request.notices, *own_notices]
     write_csv(request.out, rounded(table, model.output))
-    write_beside(request.out, _record(args, model, request.source))
+    write_beside(request.out, _record(args, model, request.source, notices))
     print(printable(f"Wrote {len(table)} rows to {request.out}."), *summary(table, model.output), sep="\n")
     if request.report:
         from doa_torch.report.recording_page import write_recording_page  # matplotlib is slow to load
 
-        write_recording_page(request.report, recording, table, model)
+        write_recording_page(request.report, recording, table, model, labels, notices)
         print(printable(f"Report: {request.report}"))
 
 
@@ -84,7 +101,8 @@ def _predict_many(args: Namespace, model: Model, requests: list[_Request]) -> in
 
 def run(args: Namespace) -> int:
     first, *others = args.recording
-    sources = sources_of(args, args.recording)
+    with collected_notices() as of_sources:
+        sources = sources_of(args, args.recording)
     names_folder = args.out.is_dir() or (first.is_dir() and not args.out.suffix)
     is_many = bool(others) or names_folder or is_data_set(first)
     if is_many:
@@ -98,7 +116,9 @@ def run(args: Namespace) -> int:
     )
     for request in requests:
         require_settings_file(beside(request.out))
-    model = model_from(args)
+    with collected_notices() as of_model:
+        model = model_from(args)
+    requests = [request._replace(notices=[*of_sources, *of_model]) for request in requests]
     code = 0
     if is_many:
         code = _predict_many(args, model, requests)

@@ -34,6 +34,19 @@ _WORDS = {
     "pk": "Pk",
     "auc": "AUC",
     "within_one": "accuracy within one class",
+    "brier": "Brier score",
+    "ccc": "concordance",
+    "loa_low": "lower limit of agreement",
+    "loa_high": "upper limit of agreement",
+    "unconscious_over_60": "share over 60 while unconscious",
+    "awake_under_60": "share under 60 while awake",
+    "unconscious_coverage": "coverage while unconscious",
+    "awake_coverage": "coverage while awake",
+    "recoveries_alarmed": "share of recoveries caught",
+    "baseline_chance": "chance (balanced accuracy)",
+    "baseline_majority": "majority class (accuracy)",
+    "baseline_within_one": "best single guess (accuracy within one class)",
+    "baseline_mae": "a constant (mean absolute error)",
 }
 BIS_CAVEAT = "Labels come from BIS, which is a monitor's output and not a patient's response."
 SIMULATED_CAVEAT = "Simulated EEG: these scores say nothing about real patients."
@@ -59,7 +72,7 @@ def metric_title(metric: str) -> str:
 def axis_name(metric: str) -> str:
     if metric in ("mae", "rmse"):
         return "mean error (the labels' unit)"
-    return f"{metric.replace('_', ' ')} (share)"
+    return metric_name(metric) if "share" in metric_name(metric) else f"{metric_name(metric)} (share)"
 
 
 def with_interval(value: float, low: float, high: float) -> str:

@@ -135,6 +135,7 @@ def _alarm_scores(patients: list[Patient]) -> Scorer:
             "deep_time_in_alarm": total["deep_in_alarm"] / total["deep"],
             "time_in_technical_alarm": total.get("in_technical_alarm", np.nan) / total["rows"],
             **{f"n_{name}": np.where(total["hours"] > 0, total[name], np.nan) for name in _COUNTED},
+            "n_recorded_hours": np.where(total["hours"] > 0, total["recorded_hours"], np.nan),
         }
 
     return scores

@@ -152,7 +152,7 @@ def _time_in_states(table: pd.DataFrame) -> list[str]:
     lines = []
     for name, rows in states_of(table).items():
         if name == "in suppression":
-            name += f" (ratio over {_SUPPRESSED:.0%})"
+            name = f"with a suppression ratio over {_SUPPRESSED:.0%}"  # a cohort study adds up the periods themselves
         lines.append(f"Time {name}: {rows.sum() * minutes:.1f} min ({rows.mean():.1%})")
     return lines
 
@@ -170,12 +170,17 @@ def _alarm_starts(table: pd.DataFrame, column: str, kind: str) -> str:
 def summary(table: pd.DataFrame, output: Output) -> list[str]:
     shown = table[["index", "p_conscious", *output.extra_columns]].notna().any(axis=1)
     ending = "." if shown.all() else ":"
-    lines = [f"Declined {(~shown).sum()} of {len(table)} rows ({(~shown).mean():.1%}){ending}"]
+    lines = [f"No reading in {(~shown).sum()} of {len(table)} rows ({(~shown).mean():.1%}){ending}"]
     for word, count in table.quality[~shown].value_counts().items():
         lines.append(f"  {count} {word}: {MEANINGS[str(word)]}")
-    if bridged := (shown & (table.quality != "ok")).sum():
-        lines.append(f"Bridged {bridged} rows of artefact or silence from the clean EEG before them.")
-    lines.append(_alarm_starts(table, "alarm", "waking alarm"))
+    if held := (shown & (table.quality != "ok")).sum():
+        lines.append(f"In {held} rows of artefact or silence, the reading was held from the last clean EEG.")
+    if table.armed.any() or table.alarm.any():
+        lines.append(_alarm_starts(table, "alarm", "waking alarm"))
+    else:
+        lines.append(
+            "The waking alarm was never armed, as no anaesthesia was seen, so it could not have sounded."
+        )
     lines.append(_alarm_starts(table, "technical_alarm", "technical alarm"))
     if output.lead.target_range:
         lines += _time_in_states(table)

@@ -11,9 +11,12 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from doa_torch.datamodules.table import CachedTable, MeasuredTable, Table
+from doa_torch.errors import notices_to
 from doa_torch.evaluation.assessment import Assessment, strictest
 from doa_torch.pipeline.pipeline import Pipeline
+from doa_torch.protocols import External
 from doa_torch.report.drawing import COLOURS, GREY, grid, legend_above, literal, region_colour, scale_for
+from doa_torch.report.words import part_in_words
 from doa_torch.targets.marker import markers_of
 from doa_torch.targets.outputs import Classes, Kind
 
@@ -48,11 +51,18 @@ def _draw_features(axis: Axes, cached: CachedTable, pipeline: Pipeline, case: in
         axis.set_ylabel("RMS (µV)")
     elif len(pipeline.names) == 1:
         for region, values in zip(regions, inputs.T):
-            label = literal(region) if len(regions) > 1 else None
+            label = literal(part_in_words(region)) if len(regions) > 1 else None
             axis.plot(minutes, values, linewidth=0.9, label=label, color=region_colour(region, regions))
-        axis.set_ylabel(literal(pipeline.names[0]))
+        axis.set_ylabel(literal(part_in_words(pipeline.names[0])))
     else:
         _draw_strips(axis, pipeline, inputs, minutes[-1])
+
+
+def is_drawn_whole(assessment: Assessment) -> bool:
+    """A frozen monitor can be run through the time that has no labels too."""
+    if assessment.protocol != External.name or not assessment.models:
+        return False
+    return assessment.output.continuous and not assessment.models[0].covariates
 
 
 def _draw_predictions(axis: Axes, assessment: Assessment, case: int) -> None:
@@ -80,11 +90,26 @@ def _draw_predictions(axis: Axes, assessment: Assessment, case: int) -> None:
         of_labels = axis.twinx()
         of_labels.set_ylabel(literal(label))
     of_labels.plot(minutes, labels, style, color="#AAAAAA", markersize=9, linewidth=2, label=literal(label))
+    alarm = by_row.alarm.max() if "alarm" in assessment.predictions else None
+    if is_drawn_whole(assessment):
+        with notices_to(lambda _: None):  # the run has passed them on
+            readings = assessment.models[0].predict(assessment.cohort.recording(case))
+        minutes = readings.time_s.to_numpy() / 60
+        values = readings[
+            output.drawn if output.drawn in readings else assessment.models[0].output.lead.drawn
+        ]
+        alarm = readings.alarm
     axis.plot(minutes, values, style, color="black", markersize=3, linewidth=1, label="prediction")
-    if "alarm" in assessment.predictions:
-        alarm = (by_row.alarm.max() > 0).tolist()
+    if alarm is not None:
         axis.fill_between(
-            minutes, 0, 100, where=alarm, color=COLOURS[1], alpha=0.2, linewidth=0, label="alarm"
+            minutes,
+            0,
+            100,
+            where=(alarm > 0).tolist(),
+            color=COLOURS[1],
+            alpha=0.2,
+            linewidth=0,
+            label="alarm",
         )
     scale_for(axis, output)
     if output.kind is Kind.indicator:

@@ -16,13 +16,14 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 MARKS = "osD^vPX"
 GREY = "#666666"
 _POINTS_AT_ONCE = 2**17
+_LETTER_INCHES = 0.068  # in a legend
 
 
 def literal(text: object, limit: int = 28) -> str:
     """A user's name for something, kept from being read as mathtext."""
     plain = re.sub(r"[\x00-\x1f]", " ", str(text))
     if len(plain) > limit:
-        plain = f"{plain[: limit - 1]}…"
+        plain = f"{plain[: limit // 2]}…{plain[1 + limit // 2 - limit :]}"  # names often differ only at their ends
     return plain.replace("$", r"\$")
 
 
@@ -54,11 +55,13 @@ def legend_above(figure: Figure) -> None:
         label: handle for axis in figure.axes for handle, label in zip(*axis.get_legend_handles_labels())
     }
     if found:
+        longest = max(len(line) for label in found for line in label.split("\n"))
+        fitting = int(figure.get_figwidth() / (0.6 + _LETTER_INCHES * longest))
         figure.legend(
             found.values(),
             found,
             loc="outside upper center",
-            ncols=len(found) if len(found) <= 5 else math.ceil(len(found) / 2),
+            ncols=min(len(found) if len(found) <= 5 else math.ceil(len(found) / 2), max(1, fitting)),
             frameon=False,
             fontsize=9,
         )

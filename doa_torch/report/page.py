@@ -3,20 +3,22 @@
 import base64
 import io
 import warnings
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-import pandas as pd
 from jinja2 import Environment
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
 from doa_torch.report.files import figure_files
+from doa_torch.report.page_tables import Block, blocks_of
 from doa_torch.report.section import Section
+from doa_torch.report.terms import terms_in
 from doa_torch.storage import atomic, write_csv, write_text
 
 _DPI = 150
-_MAX_ROWS = 1200
+_MOST_BESIDE_A_FIGURE = 100  # rows
 
 
 def _lay_out(figure: Figure) -> None:
@@ -46,16 +48,27 @@ def _mark_as_simulated(figure: Figure) -> None:
     figure.text(0.995, 0.005, "simulated EEG", ha="right", va="bottom", fontsize=8, color="#A04000")
 
 
-def _shown(cell: Any) -> str:
-    if pd.isna(cell):
-        return ""
-    if isinstance(cell, float):
-        return f"{cell:.3f}"
-    return str(cell)
+def _with_blocks(section: Section, is_saved: bool) -> tuple[Section, list[Block]]:
+    """The points of a figure would fill many sheets, so the page only names their file."""
+    blocks = []
+    text = section.text
+    for name, table in section.tables.items():
+        if is_saved and section.saves_tables and section.figures and len(table) > _MOST_BESIDE_A_FIGURE:
+            text += f" {name}.csv has the numbers."
+        else:
+            blocks += blocks_of(table)
+    return replace(section, text=text), blocks
 
 
-def _cells(table: pd.DataFrame) -> list[list[str]]:
-    return [list(map(_shown, row)) for row in table.head(_MAX_ROWS).itertuples(index=False)]
+def _words(facts: list[str], sections: list[tuple[Section, list[Block]]]) -> str:
+    """What a reader meets on the page, without the tables of settings and names, whose words are not its terms."""
+    words = list(facts)
+    for section, blocks in sections:
+        words += [section.title, section.text, *section.lines]
+        words += [heading for block in blocks for heading in block.headings]
+        if not section.code:
+            words += {cell.text for block in blocks for row in block.rows for cell in row[:2]}
+    return "\n".join(words)
 
 
 def _save_figure(folder: Path, name: str, figure: Figure, png: bytes) -> None:
@@ -76,11 +89,12 @@ def write_page(
     title: str,
     facts: list[str],
     sections: list[Section],
+    notices: Iterable[str],
     *,
     simulated: bool,
     save_parts: bool = True,
 ) -> None:
-    """With `save_parts`, the figures and tables are saved beside the page too."""
+    """`notices` are all that the command gave. With `save_parts`, figures and tables are saved beside the page."""
     images = {}
     for section in sections:
         for name, figure in section.figures.items():
@@ -95,13 +109,14 @@ def write_page(
     template = Environment(autoescape=True).from_string(
         Path(__file__).with_name("page.html").read_text("utf-8")
     )
+    with_blocks = [_with_blocks(section, save_parts) for section in sections]
     page = template.render(
         title=title,
         facts=facts,
-        sections=sections,
+        notices=[notice for notice in dict.fromkeys(notices) if f"Warning: {notice}" not in facts],
+        sections=with_blocks,
+        terms=terms_in(_words(facts, with_blocks)),
         images=images,
-        cells=_cells,
-        max_rows=_MAX_ROWS,
         simulated=simulated,
     )
     write_text(path, page)

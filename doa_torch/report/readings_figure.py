@@ -1,5 +1,7 @@
 """A recording's readings, density spectral array, suppression, muscle activity and quality, on one time axis."""
 
+import time
+from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -7,8 +9,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from doa_torch.io.labels import trusted_bis
-from doa_torch.io.recording import Recording
+from doa_torch.io.recording import Recording, Track
+from doa_torch.io.times import DAY_S
 from doa_torch.models.readings import spells
 from doa_torch.monitor.traces import DECIBELS, SPECTRUM_S, TOP_HZ, density_db
 from doa_torch.report.drawing import COLOURS, GREY, grid, legend_above, literal, scale_for
@@ -16,6 +18,7 @@ from doa_torch.targets.outputs import Output
 
 _MAX_COLUMNS = 1200
 _MAX_NAMED = 12
+_CLOCK_STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 360)
 _MAX_MARKS = 200
 _ALARMS: dict[str, dict[str, Any]] = {
     "alarm": {"label": "waking alarm", "facecolor": (COLOURS[1], 0.35)},
@@ -35,11 +38,31 @@ def _spans(table: pd.DataFrame, rows: pd.Series) -> list[tuple[float, float]]:
     return list(zip(edges[starts], edges[stops] - edges[starts]))
 
 
-def _draw_readings(axis: Axes, recording: Recording, table: pd.DataFrame, output: Output) -> None:
+def clock_time(recording: Recording, time_s: float) -> str:
+    """For a recording that states its start."""
+    assert recording.start
+    return time.strftime("%H:%M:%S", time.gmtime((_of_day_s(recording.start) + time_s) % DAY_S))
+
+
+def _of_day_s(start: datetime) -> float:
+    return 3600 * start.hour + 60 * start.minute + start.second
+
+
+def _draw_clock(axis: Axes, recording: Recording) -> None:
+    """Along the top, at round times."""
+    assert recording.start
+    step_s = next((60 * step for step in _CLOCK_STEPS_MIN if recording.duration_s / 60 / step <= 10), DAY_S)
+    ticks_s = np.arange(-_of_day_s(recording.start) % step_s, recording.duration_s, step_s)
+    top = axis.secondary_xaxis("top")
+    top.set_xticks(ticks_s / 60, [clock_time(recording, time_s)[:5] for time_s in ticks_s], fontsize=9)
+    top.set_xlabel("clock time", fontsize=9)
+
+
+def _draw_readings(axis: Axes, bis: Track | None, table: pd.DataFrame, output: Output) -> None:
     values = table[output.drawn]
     if band := output.target_range:
         axis.axhspan(*band, color=COLOURS[2], alpha=0.13, linewidth=0, label="{:g}-{:g}".format(*band))
-    if output.reference and (bis := trusted_bis(recording.tracks)):
+    if output.reference and bis:
         axis.plot(bis.time_s / 60, bis.values, color="#999999", linewidth=2, label=output.reference)
     style = ".-" if len(table) < 300 else "-"
     if values.dtype.kind != "f":  # classes that are words
@@ -98,14 +121,21 @@ def _draw_quality(axis: Axes, table: pd.DataFrame, words: list[str]) -> None:
 
 
 def readings_figure(
-    recording: Recording, channel: int, table: pd.DataFrame, output: Output, marks: list[tuple[str, float]]
+    recording: Recording,
+    channel: int,
+    table: pd.DataFrame,
+    output: Output,
+    marks: list[tuple[str, float]],
+    bis: Track | None,
 ) -> Figure:
     """`marks` are named times. The first few are named in the figure."""
     words = table.quality.value_counts().index.tolist()
     heights = [2.2, 1.7, 0.7, 0.7, 0.3 + 0.14 * len(words)]
     figure, axes = grid(len(heights), 1, sum(heights) + 1, sharex=True, height_ratios=heights)
     readings, spectra, suppression, muscle, quality = axes.flat
-    _draw_readings(readings, recording, table, output)
+    _draw_readings(readings, bis, table, output)
+    if recording.start:
+        _draw_clock(readings, recording)
     _draw_spectra(spectra, recording, channel, table)
     suppression.plot(table.time_s / 60, 100 * table.sr, color="black", linewidth=1)
     suppression.set(ylabel="suppres-\nsion (%)", ylim=(-5, 105))

@@ -8,7 +8,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from doa_torch.errors import notices_to
-from doa_torch.io.labels import Vocabulary, collect_labels
+from doa_torch.io.labels import Labels, Vocabulary, collect_labels
 from doa_torch.io.recording import Recording
 from doa_torch.models.model import Model
 from doa_torch.models.readings import spells, states_of, summary
@@ -16,7 +16,7 @@ from doa_torch.monitor.monitor import monitor_of
 from doa_torch.monitor.traces import TRACE_S, TRACE_UV, trace_of
 from doa_torch.report.drawing import panels
 from doa_torch.report.page import write_page
-from doa_torch.report.readings_figure import readings_figure
+from doa_torch.report.readings_figure import clock_time, readings_figure
 from doa_torch.report.section import Section
 from doa_torch.targets.base import LabelSettings
 from doa_torch.targets.marker import markers_of
@@ -25,7 +25,7 @@ _MAX_ALARMS = 60  # of each kind, whose EEG is drawn
 _LEGEND = (
     "p_conscious is the model's probability that the patient is conscious. Where the index is set by a rule, it was "
     "raised for signs of waking, or lowered for their absence or for burst suppression. Shares of time are of the "
-    "whole recording."
+    "whole recording. The spectral edge is white, and muscle is the power at 30-45 Hz in dB."
 )
 _PHASES = {
     (None, "induction"): "before induction",
@@ -63,7 +63,8 @@ def _strips(recording: Recording, channel: int, moments: list[tuple[str, float]]
         samples = recording.read(round(start_s * recording.sfreq), round(end_s * recording.sfreq))[channel]
         trace = trace_of(samples.numpy())
         axis.plot(np.linspace(start_s, end_s, len(trace)), trace, color="black", linewidth=0.6)
-        axis.set_title(f"{name}, at {time_s / 60:.1f} min", fontsize=10, loc="left")
+        by_clock = f" ({clock_time(recording, time_s)})" if recording.start else ""
+        axis.set_title(f"{name}, at {time_s / 60:.1f} min{by_clock}", fontsize=10, loc="left")
         axis.set(ylim=(-TRACE_UV, TRACE_UV), xlim=(start_s, end_s))
         axis.ticklabel_format(useOffset=False)
     figure.supxlabel("time (s)", fontsize=10)
@@ -85,15 +86,35 @@ def _alarms(recording: Recording, channel: int, table: pd.DataFrame) -> list[Sec
     return [Section("Raw EEG at each alarm", text, {"alarms": _strips(recording, channel, moments)})]
 
 
-def write_recording_page(path: Path, recording: Recording, table: pd.DataFrame, model: Model) -> None:
+def _marked_times(marks: list[tuple[str, float]], recording: Recording) -> list[Section]:
+    if not marks:
+        return []
+    table = pd.DataFrame(sorted(marks, key=lambda mark: mark[1]), columns=["marker or event", "time_s"])
+    if recording.start:
+        table["clock time"] = [clock_time(recording, time_s) for time_s in table.time_s]
+    table["time (min)"] = [f"{time_s / 60:.1f}" for time_s in table.pop("time_s")]
+    return [Section("Markers and events", tables={"marks": table})]
+
+
+def write_recording_page(
+    path: Path,
+    recording: Recording,
+    table: pd.DataFrame,
+    model: Model,
+    labels: Labels | None,
+    notices: list[str],
+) -> None:
+    """Without `labels`, those that the recording carries itself are drawn."""
     with notices_to(lambda _: None):
         channels = monitor_of(model, recording).channels
     channel = recording.ch_names.index(channels[0])
-    labels = collect_labels(recording, Vocabulary.of(None, None))
+    labels = labels or collect_labels(recording, Vocabulary.of(None, None))
     markers = markers_of(labels, LabelSettings())
     facts = [
         f"{recording.duration_s / 60:.1f} minutes at {recording.sfreq:g} Hz, from {', '.join(channels)}."
     ]
+    if recording.start:
+        facts.append(f"It starts at {clock_time(recording, 0)} by the clock.")
     if reference := model.output.lead.reference:
         facts.append(f"The {model.output.lead.column} learnt from {reference}, and inherits its faults.")
     if markers and not labels.markers and not labels.intervals:
@@ -105,15 +126,18 @@ def write_recording_page(path: Path, recording: Recording, table: pd.DataFrame, 
         Section(
             "Over time",
             _LEGEND if model.output.lead.target_range else "",
-            figures={"readings": readings_figure(recording, channel, table, model.output.lead, marks)},
+            figures={
+                "readings": readings_figure(recording, channel, table, model.output.lead, marks, labels.bis)
+            },
         ),
-        Section("Summary", code="\n".join(summary(table, model.output))),
+        Section("Summary", lines=summary(table, model.output)),
+        *_marked_times(marks, recording),
         Section(
             "Raw EEG from each phase",
-            f"Of {channels[0]}, unfiltered but for its offset and drift, all on one scale.",
+            f"Of {channels[0]}, unfiltered except for its offset and drift, all on one scale.",
             {"phases": _strips(recording, channel, _phases(table, markers, recording.duration_s))},
         ),
         *_alarms(recording, channel, table),
     ]
     title = f"Depth of anaesthesia: {Path(recording.name).name}"
-    write_page(path, title, facts, sections, simulated=False, save_parts=False)
+    write_page(path, title, facts, sections, notices, simulated=False, save_parts=False)

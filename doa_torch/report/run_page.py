@@ -9,27 +9,24 @@ import numpy as np
 import pandas as pd
 
 from doa_torch.datamodules.heap import LITTLE_SLACK, trim_heap
-from doa_torch.evaluation.assessment import Assessment, added_metrics, metrics_of
-from doa_torch.evaluation.headlines import few_patients_caveat, headline_table
+from doa_torch.evaluation.assessment import Assessment, added_metrics, metrics_of, strictest
+from doa_torch.evaluation.headlines import few_patients_caveat, headline_table, metric_name
 from doa_torch.evaluation.paired import each_patient
 from doa_torch.evaluation.parts import Part
+from doa_torch.evaluation.scoring import ranking_of
 from doa_torch.pipeline.recipe import Recipe
 from doa_torch.report import score_figures as draw
-from doa_torch.report.course_figure import course_figures
+from doa_torch.report.course_figure import course_figures, is_drawn_whole
 from doa_torch.report.files import REPORT_FILE
 from doa_torch.report.page import save_tables, write_page
+from doa_torch.report.references import SOURCES
 from doa_torch.report.section import Section
 from doa_torch.report.statistics import Scored, statistics
+from doa_torch.report.words import in_words, part_in_words
 from doa_torch.storage import flattened
 from doa_torch.targets.outputs import Classes, Consciousness, Kind, Value
 
 _OF_STATES = ("unconscious_over_60", "unconscious_coverage", "awake_under_60", "awake_coverage")
-_BASELINES = {
-    "baseline_chance": "chance (balanced accuracy)",
-    "baseline_majority": "majority class (accuracy)",
-    "baseline_within_one": "best single guess (within_one)",
-    "baseline_mae": "a constant (mae)",
-}
 
 
 def _inputs(recipe: Recipe) -> str:
@@ -38,9 +35,10 @@ def _inputs(recipe: Recipe) -> str:
     band = "with no band filter"
     if low or high:
         band = f"filtered to {low or 0:g}-{min(high or recipe.sfreq, recipe.sfreq / 2):g} Hz"
+    features = ", ".join(map(part_in_words, recipe.features)) or "raw EEG"
     return (
-        f"Features: {', '.join(recipe.features) or 'raw EEG'} on windows of {recipe.length_s:g} s at "
-        f"{recipe.sfreq:g} Hz, {band}. Regions: {', '.join(recipe.region_names)}."
+        f"Features: {features} on windows of {recipe.length_s:g} s at "
+        f"{recipe.sfreq:g} Hz, {band}. Regions: {', '.join(map(part_in_words, recipe.region_names))}."
     )
 
 
@@ -66,28 +64,46 @@ def _facts(assessments: Sequence[Assessment], provenance: dict[str, Any]) -> Ite
     yield from (f"Warning: {warning}" for warning in provenance["warnings"])
 
 
+def _worded(scores: pd.DataFrame) -> pd.DataFrame:
+    return scores.assign(metric=scores.metric.map(metric_name)) if len(scores) else scores
+
+
+def _references(assessments: Sequence[Assessment]) -> list[Section]:
+    recipes = [part.windows.recipe for part in assessments if part.windows]
+    specs = [spec for recipe in recipes for spec in recipe.features.values()]
+    topics = [str(spec.get("_target_")).removeprefix("doa_torch.nn.") for spec in specs]
+    if "PermutationEntropy" in topics and any(isinstance(part.output, Consciousness) for part in assessments):
+        topics.insert(0, "nicolaou")
+    if any(ranking_of(part.output.kind) for part in assessments):
+        topics.append("pk")
+    lines = [SOURCES[topic] for topic in dict.fromkeys(topics) if topic in SOURCES]
+    return [Section("The papers behind these methods", lines=lines)] if lines else []
+
+
 def _headlines(assessments: Sequence[Assessment], kinds: dict[str, str]) -> Iterator[Section]:
     meanings = {part.protocol: part.meaning for part in assessments}
-    text = " ".join(f"{protocol}: {meaning.rstrip('.')}." for protocol, meaning in meanings.items())
+    text = " ".join(
+        f"{in_words(protocol).capitalize()} ({protocol}): {meaning.rstrip('.')}."
+        for protocol, meaning in meanings.items()
+    )
     if {"bootstrap", "half_split"} & set(meanings):
         text += (
             " A random split puts windows of one patient, often near copies, on both sides, so it flatters a model. "
-            "Only cross_subject tells how it does on someone new."
+            "Only the column of unseen patients tells how it does on someone new."
         )
     metrics = metrics_of(assessments)
     table = headline_table(metrics, kinds, in_full=True, added=added_metrics(assessments))
-    table = table.replace({"metric": _BASELINES})
     text += f" Brackets are 95% intervals from resampling patients. {few_patients_caveat(metrics)}"
-    yield Section("Scores", text, tables={"scores": table}, saves_tables=False)
+    yield Section("Scores", text, tables={"scores": _worded(table)}, saves_tables=False)
     if "group" in metrics:
         of_groups = metrics[metrics.group != ""]
         table = headline_table(of_groups.assign(protocol=of_groups.subject, subject=""), kinds)
-        yield Section("Each group", tables={"groups": table}, saves_tables=False)
+        yield Section("Each group", tables={"groups": _worded(table)}, saves_tables=False)
 
 
 def _scored(part: Assessment) -> Scored:
     pairs = np.stack([part.predictions.prediction, part.tested.target], dtype=np.float32)
-    name = f"{part.task}, {part.protocol}"
+    name = f"{part.task}, {in_words(part.protocol)}"
     return Scored(name, part.output.kind, part.scores, pairs[:, np.isfinite(pairs).all(0)], part.calibration)
 
 
@@ -97,7 +113,7 @@ def _patients(assessments: Sequence[Assessment]) -> Section:
         for metric in (part.headline, *_OF_STATES):
             scores = each_patient(part.scores, metric)
             if len(scores) or metric == part.headline:
-                columns[f"{part.task} {metric}, {part.protocol}"] = scores
+                columns[f"{part.task}: {metric_name(metric)}, {in_words(part.protocol)}"] = scores
     table = pd.concat(columns, axis=1).rename_axis("subject").reset_index()
     figures = {"patients": draw.patients_figure(assessments, assessments[0].cohort.subjects)}
     return Section(
@@ -124,9 +140,9 @@ def _diagnostics(assessments: Sequence[Assessment]) -> Iterator[Section]:
     if valued := [part for part in assessments if _has_own_scale(part)]:
         yield Section("Predictions against labels", figures={"agreement": draw.agreement_figure(valued)})
     protocol, courses = course_figures(assessments)
-    text = (
-        f"The first, middle and last recordings, with held-out predictions of their labels under {protocol}."
-    )
+    text = f"The first, middle and last recordings ({in_words(protocol)})."
+    if not is_drawn_whole(strictest(assessments, assessments[0].task)):
+        text += " Predictions are drawn only where they were tested, which is where there are labels."
     yield Section("Over time", text, courses)
 
 
@@ -207,19 +223,27 @@ def write_tables_page(
 ) -> None:
     """For results that are tables alone, and so have no EEG to draw."""
     text = f"Brackets are 95% intervals from resampling patients. {few_patients_caveat(metrics)}"
-    table = headline_table(metrics, provenance["kinds"], in_full=True).replace({"metric": _BASELINES})
-    sections = [Section("Scores", text, tables={"scores": table})]
+    table = headline_table(metrics, provenance["kinds"], in_full=True)
+    sections = [Section("Scores", text, tables={"scores": _worded(table)})]
     if choices is not None:
         text = "Each fold took the run that did best on folds of its training patients."
         sections.append(Section("Choices", text, tables={"choices": choices}))
     scored = [
-        Scored(f"{part.task}, {part.protocol}", part.kind, part.rows_of(metrics), None, None)
+        Scored(f"{part.task}, {in_words(part.protocol)}", part.kind, part.rows_of(metrics), None, None)
         for part in parts
     ]
     sections += [*statistics(scored), _repeating(provenance)]
     facts = [f"Warning: {warning}" for warning in provenance.get("warnings", ())]
     title = f"{' and '.join(provenance['kinds'])} from EEG"
-    write_page(path, title, facts, sections, simulated=bool(provenance.get("simulated")), save_parts=False)
+    write_page(
+        path,
+        title,
+        facts,
+        sections,
+        provenance.get("notices", ()),
+        simulated=bool(provenance.get("simulated")),
+        save_parts=False,
+    )
 
 
 def write_run_page(
@@ -233,10 +257,11 @@ def write_run_page(
         *_diagnostics(assessments),
         *_training(assessments),
         _left_out(assessments[0], provenance),
+        *_references(assessments),
         _repeating(provenance),
     ]
     data = assessments[0].cohort.data
     title = f"{' and '.join(dict.fromkeys(part.output.title for part in assessments))} from EEG: {data.name}"
     facts = list(_facts(assessments, provenance))
     trim_heap(LITTLE_SLACK)  # the figures have counted all rows by now
-    write_page(folder / REPORT_FILE, title, facts, sections, simulated=data.simulated)
+    write_page(folder / REPORT_FILE, title, facts, sections, provenance["notices"], simulated=data.simulated)

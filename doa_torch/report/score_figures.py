@@ -22,6 +22,7 @@ from doa_torch.report.drawing import (
     literal,
     panels,
 )
+from doa_torch.report.words import in_words
 from doa_torch.targets.outputs import Classes
 
 _MAX_NAMED = 40
@@ -34,20 +35,37 @@ def _by_task(assessments: Sequence[Assessment]) -> dict[str, list[Assessment]]:
     return tasks
 
 
+def _metrics_of_patients(part: Assessment) -> list[str]:
+    """People who were awake throughout have no score in common with those under anaesthesia."""
+    sides = [
+        metric
+        for metric in ("unconscious_over_60", "awake_under_60")
+        if len(each_patient(part.scores, metric))
+    ]
+    return list(dict.fromkeys([part.headline, *sides]))
+
+
 def patients_figure(assessments: Sequence[Assessment], subjects: list[str]) -> Figure:
-    tasks = _by_task(assessments)
-    figure, axes = grid(len(tasks), 1, 2.7 * len(tasks) + 0.4)
-    for axis, (task, protocols) in zip(axes.flat, tasks.items()):
-        metric = protocols[0].headline
+    shown = [
+        (task, protocols, metric)
+        for task, protocols in _by_task(assessments).items()
+        for metric in _metrics_of_patients(protocols[0])
+    ]
+    figure, axes = grid(len(shown), 1, 2.7 * len(shown) + 0.4)
+    for axis, (task, protocols, metric) in zip(axes.flat, shown):
         scores = [each_patient(part.scores, metric) for part in protocols]
         scored = [name for name in subjects if any(name in values.index for values in scores)]
         for mark, part, values in zip(MARKS, protocols, scores):
             if len(scored) <= _MAX_NAMED:
                 axis.plot(
-                    values.reindex(scored).to_numpy(), mark, label=part.protocol, alpha=0.85, clip_on=False
+                    values.reindex(scored).to_numpy(),
+                    mark,
+                    label=in_words(part.protocol),
+                    alpha=0.85,
+                    clip_on=False,
                 )
             else:
-                axis.plot(np.linspace(0, 100, len(values)), np.sort(values), label=part.protocol)
+                axis.plot(np.linspace(0, 100, len(values)), np.sort(values), label=in_words(part.protocol))
         if len(scored) <= _MAX_NAMED:
             axis.set_xticks(
                 range(len(scored)), [literal(name, 14) for name in scored], rotation=45, ha="right"
@@ -66,7 +84,7 @@ def confusion_figure(assessments: Sequence[Assessment]) -> Figure:
     for axis, part, output in zip(axes, assessments, outputs):
         counts = confusion(part.tested.target, part.predictions.prediction, output.codes)
         names = [literal(name, 14) for name in output.class_names]
-        draw_confusion(axis, counts, names, f"{literal(part.task)}, {part.protocol}")
+        draw_confusion(axis, counts, names, f"{literal(part.task)}, {in_words(part.protocol)}")
         axis.set_aspect("auto")
     return figure
 
@@ -78,7 +96,7 @@ def roc_figure(assessments: Sequence[Assessment]) -> Figure:
         for part, style in zip(protocols, ("-", "--", "-.", ":")):
             p_conscious = torch.tensor(part.predictions.p_conscious.to_numpy())
             false, true, _ = binary_roc(p_conscious, torch.tensor(part.tested.target).long())
-            axis.plot(false, true, style, label=part.protocol)
+            axis.plot(false, true, style, label=in_words(part.protocol))
         axis.plot([0, 1], [0, 1], ":", color=GREY, label="chance")
         axis.set(title=literal(task), xlabel="1 - specificity (share)", ylabel="sensitivity (share)")
     legend_above(figure)
@@ -97,7 +115,7 @@ def agreement_figure(assessments: Sequence[Assessment]) -> Figure:
         draw_density(axis, labels[known], predicted[known], edges)
         axis.plot([low, high], [low, high], ":", color=GREY)
         axis.set(
-            title=part.protocol,
+            title=in_words(part.protocol),
             xlabel=literal(output.label_name),
             ylabel=f"predicted {literal(part.task)}",
         )
@@ -111,13 +129,15 @@ def curves_figure(assessments: Sequence[Assessment]) -> Figure:
         for part, colour in zip(protocols, COLOURS):
             assert part.curves is not None
             train, val = part.curves
-            axis.plot(train, label=f"{part.protocol}, training", linewidth=1, color=colour, alpha=0.6)
+            axis.plot(
+                train, label=f"{in_words(part.protocol)}, training", linewidth=1, color=colour, alpha=0.6
+            )
             if len(steps := np.flatnonzero(np.isfinite(val))):
                 axis.plot(
                     steps,
                     val[steps],
                     "o--",
-                    label=f"{part.protocol}, validation",
+                    label=f"{in_words(part.protocol)}, validation",
                     markersize=4,
                     color=colour,
                 )

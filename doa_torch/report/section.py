@@ -14,3 +14,4 @@ class Section:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     code: str = ""
     saves_tables: bool = True
+    lines: list[str] = field(default_factory=list)  # shown as a list

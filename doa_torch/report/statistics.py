@@ -16,8 +16,10 @@ from doa_torch.report.drawing import COLOURS, GREY, draw_density, literal, panel
 from doa_torch.report.section import Section
 
 _MAX_PANELS = 12
+_PK = "Pk on the scored rows"  # a cohort study has another, on its own clean windows
 _ALARMS = {
-    "n_hours": "hours that are scored",
+    "n_recorded_hours": "hours of EEG, without recordings that are awake throughout",
+    "n_hours": "hours that are scored, having BIS or a stated state",
     "n_recoveries": "recoveries",
     "recoveries_alarmed": "share of them caught",
     "n_episodes": "episodes of BIS 80 or more, recoveries included",
@@ -29,8 +31,8 @@ _ALARMS = {
     "n_false_alarms": "false: unconscious, or BIS stays below 60",
     "n_unscored_alarms": "unscored: no label at the time",
     "alarm_predictive_value": "predictive value (true of scored)",
-    "alarms_per_hour": "alarms in an hour of EEG",
-    "false_alarms_per_hour": "false alarms an hour",
+    "alarms_per_hour": "alarms, divided by the hours of EEG",
+    "false_alarms_per_hour": "false alarms, divided by the hours that are scored",
     "time_in_technical_alarm": "share of time in the technical alarm",
 }
 
@@ -73,7 +75,7 @@ def _bland_altman(scored: Sequence[Scored]) -> Figure:
         axis.set(
             title=literal(part.name, 44),
             xlabel="mean of prediction and label",
-            ylabel="prediction less label",
+            ylabel="prediction minus label",
         )
     return figure
 
@@ -117,7 +119,7 @@ def _rankings(scored: Sequence[Scored]) -> pd.DataFrame:
             {
                 "": part.name,
                 "indicator": "the model",
-                "Pk": part.cell(pk),
+                _PK: part.cell(pk),
                 "standard error": part.cell("pk_se"),
             }
         )
@@ -125,7 +127,7 @@ def _rankings(scored: Sequence[Scored]) -> pd.DataFrame:
             if not (cell := part.cell(f"baseline_pk_{name}")):
                 continue
             direction = part.overall.value.get(f"direction_{name}")
-            line = {"": part.name, "indicator": words, "Pk": cell}
+            line = {"": part.name, "indicator": words, _PK: cell}
             line["as the label rises, it"] = {1: "rises", -1: "falls"}.get(direction, "")
             lines.append(line | _gain(part, f"baseline_pk_{name}", pk))
     return pd.DataFrame(lines).fillna("")

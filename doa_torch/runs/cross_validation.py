@@ -14,13 +14,13 @@ from torchmetrics import Metric
 from doa_torch.datamodules.eeg import EEGDataModule
 from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.datamodules.splits import Split, are_on_unseen, inner_splits, validation_splits
-from doa_torch.errors import InputError, each_notice_once, notify
+from doa_torch.errors import InputError, keeps_notices, notify
 from doa_torch.evaluation.assessment import Assessment, assessments_of
 from doa_torch.evaluation.curves import mean_curves
 from doa_torch.evaluation.inner import inner_scores
 from doa_torch.evaluation.own_metrics import Metrics, named_metrics
 from doa_torch.evaluation.parts import VALIDATION
-from doa_torch.protocols import CrossGroup, Protocol
+from doa_torch.protocols import CrossGroup, Fixed, Protocol
 from doa_torch.runs.describing import (
     LeftOut,
     leave_out,
@@ -80,11 +80,12 @@ def _note_never_tested(
     windows = data.preparation.windows
     subject = windows.rows.subject
     tested = np.unique(np.concatenate([np.unique(subject[test]) for _, test in splits]))
+    reason = "too few rows or classes to train and test"
+    if isinstance(protocol, Fixed):
+        reason = "no given fold tests this patient, who is only trained on"
     for number in np.setdiff1d(subject[data.preparation.own_rows], tested):
         scope = f"{windows.target.name} under {protocol.name}"
-        leave_out(
-            left_out, windows.cohort.subjects[number], scope, "too few rows or classes to train and test"
-        )
+        leave_out(left_out, windows.cohort.subjects[number], scope, reason)
 
 
 @dataclass(frozen=True)
@@ -130,9 +131,13 @@ class _Validation:
         is_on_unseen = are_on_unseen(windows, splits)
         of_inner = {}
         if self.inner and is_on_unseen:
-            of_inner = self._inner_scores(
-                *inner_splits(windows, splits, self.inner, preparation.split_seed), name
-            )
+            inner, outer_of_split = inner_splits(windows, splits, self.inner, preparation.split_seed)
+            if not are_on_unseen(windows, inner):
+                raise InputError(
+                    f"inner={self.inner.name} has a patient on both sides, so it would choose what suits known "
+                    "patients. Use protocols.CrossSubject(3)."
+                )
+            of_inner = self._inner_scores(inner, outer_of_split, name)
         elif self.inner:
             notify(
                 f"{protocol.name} has a patient on both sides, so it gets no inner folds. Use cross_subject."
@@ -255,7 +260,7 @@ def _overlap_warnings(task: LightningModule, windows: LabelledWindows) -> list[s
 
 
 @quiet_lightning()
-@each_notice_once()
+@keeps_notices
 @plain_group_errors()
 def cross_validate(
     task: LightningModule | BaseEstimator,

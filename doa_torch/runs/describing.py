@@ -8,6 +8,7 @@ from doa_torch.datamodules.labelled import LabelledWindows
 from doa_torch.errors import notify
 from doa_torch.models.model import Model
 from doa_torch.pipeline.plain import as_plain
+from doa_torch.report.words import part_in_words
 from doa_torch.storage import is_plain
 
 LeftOut = list[tuple[str, str, str]]
@@ -38,7 +39,8 @@ def settings_of(windows: LabelledWindows) -> dict[str, Any]:
 
 
 def method_of(model: Model, n_trained: int) -> str:
-    words = f"{n_trained:,} × {type(model.members[0]).__name__}"
+    kind = part_in_words(type(model.members[0]).__name__)
+    words = f"one {kind}" if n_trained == 1 else f"{n_trained:,} members, each one {kind}"
     if len(model.members) < n_trained:
         words += f", of which the best {len(model.members) / n_trained:.0%} vote"
     if model.covariates:

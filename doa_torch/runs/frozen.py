@@ -10,8 +10,9 @@ from doa_torch.datamodules.cluster import Cluster
 from doa_torch.datamodules.eeg import EEGDataModule
 from doa_torch.datamodules.fold import Fold
 from doa_torch.datamodules.labelled import LabelledWindows
+from doa_torch.datasets.columns import column_cells
 from doa_torch.datasets.dataset import DataSet
-from doa_torch.errors import InputError, notify
+from doa_torch.errors import InputError, keeps_notices, notify
 from doa_torch.evaluation.assessment import assessments_of
 from doa_torch.evaluation.held_out import Trained, predict_held_out
 from doa_torch.evaluation.own_metrics import Metrics, named_metrics
@@ -60,9 +61,7 @@ def _grouping(windows: LabelledWindows, by: str | None) -> CrossGroup | None:
     if by is not None:
         return CrossGroup(by)
     cases = windows.cohort.cases
-    recorders = {
-        {heading.casefold(): cell for heading, cell in case.columns.items()}.get("recorder") for case in cases
-    }
+    recorders = set(column_cells(cases, "recorder"))
     if len(recorders) > 1 and all(recorders):
         return CrossGroup("recorder")
     if len({case.dataset for case in cases}) > 1:
@@ -70,6 +69,7 @@ def _grouping(windows: LabelledWindows, by: str | None) -> CrossGroup | None:
     return None
 
 
+@keeps_notices
 def evaluate(
     model: Model,
     dataset: DataSet | EEGDataModule,

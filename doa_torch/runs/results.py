@@ -12,7 +12,7 @@ import pandas as pd
 from doa_torch.errors import InputError
 from doa_torch.evaluation.assessment import Assessment, added_metrics, metrics_of
 from doa_torch.evaluation.headlines import SIMULATED_CAVEAT, few_patients_caveat, headline_table
-from doa_torch.evaluation.parts import Part, strictest_part
+from doa_torch.evaluation.parts import VALIDATION, Part, strictest_part
 from doa_torch.evaluation.predictions import prediction_tables, write_predictions
 from doa_torch.io.output_folder import locked_folder
 from doa_torch.models.model import Model
@@ -69,6 +69,7 @@ class Results:
     warnings: list[str] = field(default_factory=list)
     keeps_models: bool = False
     folder: Path | None = None  # that they were loaded from
+    notices: list[str] = field(default_factory=list)
 
     @staticmethod
     def load(folder: str | os.PathLike[str], *, trust: Sequence[Any] = ()) -> "Results":
@@ -92,6 +93,11 @@ class Results:
     def folds(self) -> list[list[str]]:
         parts = self.parts
         part = strictest_part(part for part in parts if part.task == parts[0].task)
+        if part.protocol.endswith(VALIDATION):
+            raise InputError(
+                "These are folds of the training patients, and as given folds they would train on the test patients. "
+                "Take the folds of a run without validate."
+            )
         return list(subjects_by_split(part.rows_of(self.predictions)).values())
 
     @property
@@ -146,6 +152,7 @@ class Results:
             )
             for part in self.assessments
         }
+        notices = [*cohort.data.notices, *cohort.notices, *self.notices, few_patients_caveat(self.metrics)]
         return record | {
             "simulated": cohort.data.simulated,
             "kinds": {part.task: part.kind for part in self.parts},
@@ -153,6 +160,7 @@ class Results:
             "labels": sources,
             "left_out": [(name, "this run", why) for name, why in cohort.left_out.items()] + self.left_out,
             "warnings": [*record.get("warnings", ()), *self.warnings],
+            "notices": list(dict.fromkeys(filter(None, notices))),
         }
 
     @property
@@ -203,6 +211,7 @@ class Results:
             list(dict.fromkeys(self.left_out + other.left_out)),
             list(dict.fromkeys(self.warnings + other.warnings)),
             self.keeps_models or other.keeps_models,
+            notices=self.notices + other.notices,
         )
 
     def save(self, folder: str | os.PathLike[str], overwrite: bool = False) -> None:

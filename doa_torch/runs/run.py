@@ -15,7 +15,7 @@ from lightning.pytorch.loggers.logger import DummyLogger
 
 from doa_torch.datamodules.cohort import Cohort
 from doa_torch.datamodules.eeg import EEGDataModule
-from doa_torch.errors import InputError, each_notice_once, notices_to, notify
+from doa_torch.errors import InputError, collected_notices, notices_to, notify
 from doa_torch.io.labels import described_spans
 from doa_torch.io.output_folder import OutputFolder
 from doa_torch.models.model_file import MODEL_FILE, model_path
@@ -179,7 +179,6 @@ def _require_model_kept(job: Job, folder: OutputFolder) -> None:
 
 
 @quiet_lightning()
-@each_notice_once()
 @plain_group_errors()
 def run(job: Job) -> dict[str, Any] | None:
     """Carry out the job, or resume it. The first process gets the run's provenance, and the others None."""
@@ -196,6 +195,7 @@ def run(job: Job) -> dict[str, Any] | None:
             job.folder.rmdir()  # which Hydra made; it goes only if it is empty
     job = replace(job, folder=path, trainer=trainer)
     with watching_peers(cluster), ExitStack() as stack:
+        notices = stack.enter_context(collected_notices())
         if cluster.rank:
             stack.enter_context(notices_to(lambda _: None))
         folder: RunFolder  # only the first process has it, and only `cluster.lead` uses it
@@ -233,6 +233,7 @@ def run(job: Job) -> dict[str, Any] | None:
                 results, sections = _carry_out(
                     job, modules, record, lambda: _new_logger(job, None if cluster.rank else folder.output)
                 )
+                results.notices = notices
                 record = cluster.lead(lambda: _save(folder.output, results, record, sections))
             except InputError as error:
                 if not cluster.rank:

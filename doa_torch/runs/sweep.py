@@ -163,7 +163,8 @@ def _write_page(path: Path, summary: Summary, warnings: list[str], has_reports: 
     if comparison:
         facts += comparison.facts
         sections = [*comparison.sections(_FIGURE), *sections]
-    write_page(path, "Sweep", facts, sections, simulated=bool(comparison and comparison.simulated))
+    notices = comparison.notices if comparison else []
+    write_page(path, "Sweep", facts, sections, notices, simulated=bool(comparison and comparison.simulated))
 
 
 def summarise_sweep(output: OutputFolder, overwrite: bool = False) -> Summary | None:

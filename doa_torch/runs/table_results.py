@@ -128,6 +128,10 @@ def _if_unchanged(folder: Path, record: dict[str, Any], read: Callable[[], T]) -
 def loaded(folder: Path, trust: Sequence[Any]) -> TableResults:
     """See `Results.load`."""
     record = read_provenance(folder)
+    if record is None and (folder / "multirun.yaml").exists():
+        raise InputError(
+            f"{folder} is a sweep. Name its jobs, as in sorted(Path({str(folder)!r}).glob('[0-9]*'))."
+        )
     if record is None or record["status"] != "finished":
         raise InputError(f"{folder} holds no finished run. Name a folder that train, evaluate or save wrote.")
     metrics = read_metrics(folder)
@@ -148,7 +152,8 @@ def joined(first: Results, second: Results) -> TableResults:
     record = first.record
     other = second.record
     record = record | {key: record.get(key, {}) | other.get(key, {}) for key in ("config", "labels")}
-    record["warnings"] = list(dict.fromkeys([*record.get("warnings", ()), *other.get("warnings", ())]))
+    for key in ("warnings", "notices"):
+        record[key] = list(dict.fromkeys([*record.get(key, ()), *other.get(key, ())]))
     further_tables = dict(first.further_tables)
     for name, table in second.further_tables.items():
         further_tables[name] = pd.concat([further_tables.get(name), table], ignore_index=True)

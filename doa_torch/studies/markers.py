@@ -8,6 +8,7 @@ from doa_torch.evaluation.assessment import strictest
 from doa_torch.report.drawing import GREY, legend_above, literal, panels, region_colour
 from doa_torch.report.files import saves
 from doa_torch.report.section import Section
+from doa_torch.report.words import part_in_words
 from doa_torch.runs.job import Job
 from doa_torch.runs.results import Results
 from doa_torch.studies.marker_doubt import marker_doubt
@@ -62,7 +63,9 @@ def _figure(course: pd.DataFrame, regions: list[str]) -> Figure:
         for region in regions:
             line = of_task[of_task.region == region]
             colour = region_colour(region, regions)
-            axis.plot(line.time_s, line["mean"], label=literal(region), linewidth=1.2, color=colour)
+            axis.plot(
+                line.time_s, line["mean"], label=literal(part_in_words(region)), linewidth=1.2, color=colour
+            )
             axis.fill_between(
                 line.time_s,
                 line["mean"] - line["sem"],

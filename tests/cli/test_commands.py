@@ -68,7 +68,7 @@ def test_predict_tells_its_channel_and_what_it_declined(cli):
     code, out, err = cli("predict a.edf --out p.csv")
     assert code == 0
     assert "using =Fp1" in err
-    assert "Declined" in out
+    assert "No reading in" in out
     assert "not a medical device" in out
 
 
