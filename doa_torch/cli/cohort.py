@@ -15,8 +15,9 @@ from doa_torch.cohort.settings import Settings
 from doa_torch.cohort.study import Study, spectrogram_files
 from doa_torch.datasets.dataset import Case, DataSet
 from doa_torch.datasets.listing import mark_bads
-from doa_torch.errors import InputError
+from doa_torch.errors import InputError, collected_notices
 from doa_torch.evaluation.headlines import SIMULATED_CAVEAT
+from doa_torch.io.formats.text import parse_number
 from doa_torch.io.labels import Labels
 from doa_torch.io.naming import reworded
 from doa_torch.io.own_tables import is_own_table
@@ -39,8 +40,15 @@ def _band(flag: str, text: str) -> tuple[float, float]:
     return float(match[1]), float(match[2])
 
 
+def _ratio(text: str) -> float:
+    if (ratio := parse_number(text)) is None:
+        raise InputError(f"--artefact-limits has {text!r} where it needs a number, such as sharp=4.")
+    return ratio
+
+
 def _settings(args: Namespace) -> Settings:
     bands = _named("--bands", args.bands, "spindle=12-16")
+    limits = _named("--artefact-limits", args.artefact_limits, "sharp=4")
     return Settings(
         phases=_named("--phase", args.phase, "early=induction..induction+10min"),
         bands={name: _band("--bands", text) for name, text in bands.items()},
@@ -54,6 +62,12 @@ def _settings(args: Namespace) -> Settings:
         order=args.order,
         delay=args.delay,
         seed=args.seed,
+        over_time=args.over_time,
+        artefacts=args.artefacts,
+        artefact_limits={name: _ratio(text) for name, text in limits.items()},
+        average=args.average,
+        min_clean_s=args.min_clean_s,
+        exclude=args.exclude,
     )
 
 
@@ -81,17 +95,19 @@ def _data_set(args: Namespace) -> DataSet:
 
 def run(args: Namespace) -> int:
     settings = _settings(args)
-    dataset = _data_set(args)
-    features = chosen_features(args.features) if args.features else {}
-    study = Study(
-        dataset, settings, features, model_from(args), args.jobs, lambda text: say(f"error: {text}")
-    )
-    spectrograms = list(spectrogram_files(dataset.cases).values()) if args.spectrograms else []
-    with study_folder("--out", args.out, spectrograms) as staged:
-        results = study.run(staged / SPECTROGRAMS if args.spectrograms else None)
-        record = results.details.record
-        record["settings"] = flags_of(args) | record["settings"]
-        results.write(staged)
+    with collected_notices() as notices:
+        dataset = _data_set(args)
+        features = chosen_features(args.features) if args.features else {}
+        study = Study(
+            dataset, settings, features, model_from(args), args.jobs, lambda text: say(f"error: {text}")
+        )
+        spectrograms = list(spectrogram_files(dataset.cases).values()) if args.spectrograms else []
+        with study_folder("--out", args.out, args.over_time, spectrograms) as staged:
+            results = study.run(staged / SPECTROGRAMS if args.spectrograms else None)
+            results = replace(results, notices=notices)
+            record = results.details.record
+            record["settings"] = flags_of(args) | record["settings"]
+            results.write(staged)
     print(f"Measured {results.summary.recording.nunique()} of {len(dataset)} recording(s).")
     if len(results.left_out):
         print(

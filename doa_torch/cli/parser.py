@@ -33,8 +33,9 @@ def _add_labels(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--labels",
         type=Path,
+        action="append",
         metavar="FILE",
-        help="one table of labels and artefacts for all of a folder's subjects",
+        help="a table of labels and artefacts for all subjects of a folder or a manifest; repeat it for several",
     )
 
 
@@ -91,7 +92,11 @@ def _add_cohort(parser: argparse.ArgumentParser) -> None:
         "baseline=start..induction-30, maintenance=induction+120|start..recovery-180|end and "
         "emergence=recovery-180..recovery",
     )
+    parser.add_argument(
+        "--over-time", action="store_true", help="also save a table with a row for each window"
+    )
     _add_cohort_measures(parser)
+    _add_leaving_out(parser)
     parser.add_argument(
         "--jobs", type=int, metavar="N", help="recordings at once (default: the cores, up to 8)"
     )
@@ -101,7 +106,37 @@ def _add_cohort(parser: argparse.ArgumentParser) -> None:
     _add_reading(parser)
 
 
+def _add_leaving_out(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("what is left out")
+    group.add_argument(
+        "--exclude", metavar="COLUMN", help="the recordings with a yes in this column of the manifest"
+    )
+    group.add_argument(
+        "--min-clean-s", type=float, default=0.0, metavar="S", help="the phases with less clean EEG"
+    )
+    group.add_argument(
+        "--artefacts",
+        action=argparse.BooleanOptionalAction,
+        default=True,
+        help="the windows that are far larger, sharper or flatter than the EEG around them (default: left out)",
+    )
+    group.add_argument(
+        "--artefact-limits",
+        type=_names,
+        action="extend",
+        default=[],
+        metavar="NAME=RATIO,...",
+        help="how far (default: large=5,sharp=3,quiet=5)",
+    )
+
+
 def _add_cohort_measures(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--average",
+        choices=("mean", "median"),
+        default="mean",
+        help="over the windows of a phase (default: mean)",
+    )
     parser.add_argument(
         "--bands",
         type=_names,

@@ -1,29 +1,31 @@
 """All that a study keeps of one recording. It is small, so that hundreds fit in memory."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from doa_torch.cohort.courses import Aligned, aligned_to, courses_of, slope_band_of, spectral_measures
+from doa_torch.cohort.courses import Aligned, aligned_to, courses_of, slope_band_of
 from doa_torch.cohort.labels import BIS, bis_at, label_columns, label_values
-from doa_torch.cohort.phases import PHASE, WHOLE, Spans, anchor_times, stated_phases, time_within
+from doa_torch.cohort.over_time import TIME_COLUMNS, over_time_of
+from doa_torch.cohort.pass_band import filters_in_words, weakened_bands
+from doa_torch.cohort.phases import PHASE, WHOLE, Spans, anchor_times, overruled, stated_phases
 from doa_torch.cohort.settings import Settings
-from doa_torch.cohort.spectral import alpha_peak, decibels
+from doa_torch.cohort.spectral import decibels
+from doa_torch.cohort.summary import SUMMARY_COLUMNS, Observed, phase_row
 from doa_torch.cohort.windows import FrontalWindows, windows_of
 from doa_torch.datasets.dataset import Case
 from doa_torch.errors import InputError, notify
+from doa_torch.io.filters import Filters
 from doa_torch.io.labels import Labels
+from doa_torch.io.names import name_key
 from doa_torch.io.recording import Annotation, Recording
 from doa_torch.models.model import Model
-from doa_torch.models.readings import states_of
 from doa_torch.storage import write_csv
 from doa_torch.targets.base import LabelSettings
 from doa_torch.targets.marker import markers_of
-
-_RANGES = {"above_60_s": "above 60", "within_40_60_s": "within 40-60", "below_40_s": "below 40"}
 
 
 class Omission(NamedTuple):
@@ -39,15 +41,26 @@ class MeasuredCase:
     sfreq: float
     channel: str
     seconds_by_quality: dict[str, float]
-    spells: np.ndarray
+    is_clean: np.ndarray  # for each window
+    suppression: np.ndarray  # (n_periods, 2) in seconds
     phase_source: str = ""
     marker_source: str = ""
+    phases: dict[str, Spans] = field(default_factory=dict)  # those that it has, with clean EEG or without
     rows: dict[str, dict[str, float]] = field(default_factory=dict)  # of the summary, by phase
     spectra: dict[str, np.ndarray] = field(default_factory=dict)  # in dB, by phase
     aligned: dict[str, Aligned] = field(default_factory=dict)  # by marker
     courses: pd.DataFrame = field(default_factory=pd.DataFrame)  # in the clean windows that have any label
     labels: dict[str, np.ndarray] = field(default_factory=dict)  # of those windows
+    over_time: pd.DataFrame = field(default_factory=pd.DataFrame)  # only if it was asked for
     omissions: list[Omission] = field(default_factory=list)
+
+    def respell(self, spellings: dict[str, str]) -> None:
+        """Call its phases as the whole study does."""
+        self.phases = {spellings[name]: spans for name, spans in self.phases.items()}
+        self.rows = {spellings[name]: row for name, row in self.rows.items()}
+        self.spectra = {spellings[name]: levels for name, levels in self.spectra.items()}
+        if len(self.over_time):
+            self.over_time[PHASE] = self.over_time[PHASE].map(spellings)
 
 
 def _phases(
@@ -65,92 +78,42 @@ def _phases(
     if not cells:
         rules = settings.rules
         source = "rule"
-    phases = stated_phases(list(cells), duration_s) | {
-        name: rule.spans(times) for name, rule in rules.items()
-    }
-    if WHOLE in phases:
+    by_rule = {name: rule.spans(times) for name, rule in rules.items()}
+    phases = overruled(stated_phases(list(cells), duration_s), by_rule)
+    if WHOLE in map(name_key, phases):
         raise InputError(f"the phase {WHOLE} is always the whole recording. Give yours another name.")
     return {WHOLE: [(0.0, duration_s)], **phases}, source
 
 
-def _mean(values: np.ndarray) -> float:
-    known = values[np.isfinite(values)]
-    return float(known.mean()) if len(known) else np.nan
-
-
-def _eeg_measures(
-    windows: FrontalWindows, used: np.ndarray, settings: Settings
-) -> tuple[dict[str, float], np.ndarray]:
-    """Over the windows that are `used`, with their spectrum."""
-
-    def mean_of_used(power: np.ndarray) -> np.ndarray:
-        if not used.any():
-            return np.full(power.shape[-1], np.nan)
-        return power[used].mean(0, dtype=np.float64)
-
-    spectra = windows.spectra.averaged(mean_of_used)
-    power = spectra.multitaper
-    measures = {name: float(value) for name, value in spectral_measures(spectra, windows, settings).items()}
-    n_tapers = max(1, int(settings.length_s * settings.bandwidth) - 1)
-    peak_hz = alpha_peak(power, settings.hz, slope_band_of(windows, settings), max(1, used.sum()) * n_tapers)
-    bands = {name: measures.pop(name) for name in list(measures) if name.endswith("_db")}
-    features = {name: _mean(values.to_numpy(float)[used]) for name, values in windows.features.items()}
-    return {**bands, "alpha_peak_hz": peak_hz, **measures, **features}, power
-
-
-def _index_measures(readings: pd.DataFrame | None, spans: Spans) -> dict[str, float]:
-    unknown = {"index": np.nan, "index_s": 0.0, **dict.fromkeys(_RANGES, np.nan)}
-    if readings is None:
-        return unknown
-    end_s = readings.time_s.to_numpy()
-    # A reading stands for the time since the one before.
-    seconds = time_within(spans, np.append(0, end_s[:-1]), end_s)
-    index = readings["index"].to_numpy(float)
-    is_read = np.isfinite(index) & (seconds > 0)
-    if not is_read.any():
-        return unknown
-    states = states_of(readings)
-    return {
-        "index": float(np.average(index[is_read], weights=seconds[is_read])),
-        "index_s": seconds[is_read].sum(),
-        **{column: seconds[states[state].to_numpy()].sum() for column, state in _RANGES.items()},
-    }
-
-
-def _mean_bis(labels: Labels, spans: Spans) -> float:
-    if labels.bis is None:
-        return np.nan
-    time_s, values = labels.bis
-    return _mean(values[np.searchsorted(np.ravel(spans), time_s) % 2 == 1])
-
-
-def _add_phase(
-    measured: MeasuredCase,
-    name: str,
-    spans: Spans,
-    windows: FrontalWindows,
-    readings: pd.DataFrame | None,
-    labels: Labels,
-    settings: Settings,
-) -> None:
-    lengths_s = windows.end_s - windows.start_s
-    used = windows.is_clean & (time_within(spans, windows.start_s, windows.end_s) > lengths_s - 1e-6)
-    eeg_measures, power = _eeg_measures(windows, used, settings)
-    suppressed_s = np.nan
-    if used.any() and windows.spells is not None:
-        suppressed_s = time_within(spans, *windows.spells.T).sum()
-    measured.rows[name] = {
-        "duration_s": float(np.diff(spans).sum()),
-        "clean_s": lengths_s[used].sum(),
-        **eeg_measures,
-        **_index_measures(readings, spans),
-        "suppressed_s": suppressed_s,
-        BIS: _mean_bis(labels, spans),
-    }
-    if used.any():
+def _add_phase(measured: MeasuredCase, name: str, observed: Observed, settings: Settings) -> None:
+    row, power = phase_row(observed, measured.phases[name], settings)
+    if row["clean_s"] < settings.min_clean_s:
+        reason = f"it has {row['clean_s']:g} s of clean EEG, and {settings.min_clean_s:g} s are needed"
+        measured.omissions.append(Omission("the recording" if name == WHOLE else f"phase {name}", reason))
+        return
+    measured.rows[name] = row
+    if row["clean_s"]:
         measured.spectra[name] = decibels(power)
     else:
         measured.omissions.append(Omission(f"measures of {name}", "no clean window lies wholly within it"))
+
+
+def _tell_of_filters(measured: MeasuredCase, windows: FrontalWindows, settings: Settings) -> None:
+    """A filter that some recordings have been through and others have not would pass for a finding."""
+    effects = []
+    if bands := weakened_bands(settings.all_bands, windows.filters):
+        effects.append(f"the band(s) {', '.join(bands)} are weakened")
+    low, high = slope_band_of(windows, settings)
+    stated = filters_in_words(windows.filters)
+    if WHOLE in measured.spectra and np.isnan(measured.rows[WHOLE]["aperiodic_slope"]):
+        cause = stated or f"a rate of {windows.sfreq:g} Hz"
+        measured.omissions.append(
+            Omission("aperiodic slope", f"with {cause}, too little of its band is left")
+        )
+    elif (low, high) != slope_band_of(replace(windows, filters=Filters()), settings):
+        effects.append(f"the slope is fitted at {low:.3g}-{high:.3g} Hz only")
+    if effects:
+        notify(f"{measured.case.name}: its file states {stated}, so {', and '.join(effects)}.")
 
 
 def _readings(model: Model, recording: Recording, omissions: list[Omission]) -> pd.DataFrame | None:
@@ -161,33 +124,56 @@ def _readings(model: Model, recording: Recording, omissions: list[Omission]) -> 
         return None
     if readings["index"].isna().all():
         omissions.append(
-            Omission("index", f"it is declined throughout, mostly as {readings.quality.mode()[0]}")
+            Omission(
+                "index", f"there is no reading at all, mostly for the reason {readings.quality.mode()[0]}"
+            )
         )
     return readings
 
 
-def _add_labels(
+def _window_labels(
     measured: MeasuredCase,
     windows: FrontalWindows,
-    courses: pd.DataFrame,
     labels: Labels,
     markers: dict[str, float],
     settings: Settings,
-) -> None:
+) -> dict[str, np.ndarray]:
+    """Each label that the measures are ranked against, for each window."""
     found = {}
     for name in settings.labels:
         try:
-            values = label_values(name, labels, markers, windows.start_s, windows.end_s)
+            found[name] = label_values(name, labels, markers, windows.start_s, windows.end_s)
         except InputError as error:
             notify(f"{measured.case.name} is left out of Pk against {name}. {error}")
             measured.omissions.append(Omission(f"Pk against {name}", str(error)))
+            found[name] = np.full(len(windows.end_s), np.nan)
             continue
-        if np.isfinite(values[windows.is_clean]).any():
-            found[name] = values
-        else:
+        if not np.isfinite(found[name][windows.is_clean]).any():
             measured.omissions.append(Omission(f"Pk against {name}", "no clean window has that label"))
+    return found
+
+
+def _as_columns(
+    labels: dict[str, np.ndarray], windows: FrontalWindows, settings: Settings
+) -> dict[str, np.ndarray]:
+    """BIS has its column anyway, and a label that is named like a measure gets a word in front."""
+    taken = {
+        *SUMMARY_COLUMNS,
+        *TIME_COLUMNS,
+        *windows.features,
+        *(f"{band}_db" for band in settings.all_bands),
+    }
+    return {
+        f"label_{name}" if name in taken else name: values
+        for name, values in labels.items()
+        if name.lower() != BIS
+    }
+
+
+def _keep_for_ranking(measured: MeasuredCase, courses: pd.DataFrame, labels: dict[str, np.ndarray]) -> None:
+    found = {name: values for name, values in labels.items() if np.isfinite(values[measured.is_clean]).any()}
     if found:
-        is_kept = windows.is_clean & np.isfinite(list(found.values())).any(0)
+        is_kept = measured.is_clean & np.isfinite(list(found.values())).any(0)
         measured.courses = courses[is_kept]
         measured.labels = {name: values[is_kept] for name, values in found.items()}
 
@@ -216,26 +202,34 @@ def measure_case(
     phases, phase_source = _phases(case, labels, times, settings)
     windows = windows_of(recording, features, settings)
     seconds = pd.Series(windows.end_s - windows.start_s).groupby(windows.quality).sum().to_dict()
-    spells = np.zeros((0, 2)) if windows.spells is None else windows.spells
-    measured = MeasuredCase(case, recording.sfreq, windows.channel, seconds, spells, phase_source)
+    suppression = np.zeros((0, 2)) if windows.suppression is None else windows.suppression
+    measured = MeasuredCase(
+        case, recording.sfreq, windows.channel, seconds, windows.is_clean, suppression, phase_source
+    )
     if markers:
         measured.marker_source = "labels" if labels.markers or labels.intervals else "BIS"
-    if windows.spells is None:
+    if windows.suppression is None:
         measured.omissions.append(Omission("suppression", f"a rate of {recording.sfreq:g} Hz is too low"))
 
     readings = _readings(model, recording, measured.omissions)
+    window_labels = _window_labels(measured, windows, labels, markers, settings)
+    observed = Observed(windows, readings, labels.bis, _as_columns(window_labels, windows, settings))
     for name, spans in phases.items():
         if isinstance(spans, str):
             measured.omissions.append(Omission(f"phase {name}", spans))
         else:
-            _add_phase(measured, name, spans, windows, readings, labels, settings)
+            measured.phases[name] = spans
+            _add_phase(measured, name, observed, settings)
+    _tell_of_filters(measured, windows, settings)
 
     courses = courses_of(windows, readings, settings)
-    with_bis = courses.assign(**{BIS: bis_at(labels, windows.end_s)})
+    with_bis = courses.assign(**{BIS: bis_at(labels.bis, windows.end_s)})
     measured.aligned = {
         name: aligned_to(time_s, windows, with_bis, settings) for name, time_s in markers.items()
     }
-    _add_labels(measured, windows, courses, labels, markers, settings)
+    _keep_for_ranking(measured, courses, window_labels)
+    if settings.over_time:
+        measured.over_time = over_time_of(observed, courses, measured.phases, markers, settings)
     if spectrogram:
         _write_spectrogram(spectrogram, case, windows, settings)
     return measured

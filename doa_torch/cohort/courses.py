@@ -8,15 +8,21 @@ import pandas as pd
 import torch
 
 from doa_torch import functional as F
-from doa_torch.cohort.phases import time_within
+from doa_torch.cohort.pass_band import notched_bands, within_pass_band
 from doa_torch.cohort.settings import Band, Settings
-from doa_torch.cohort.spectral import aperiodic_line, band_power, decibels, spectral_edge
+from doa_torch.cohort.spectral import (
+    alpha_peak,
+    aperiodic_line,
+    band_power,
+    decibels,
+    relative_power,
+    spectral_edge,
+)
 from doa_torch.cohort.windows import FrontalWindows, Spectra
 
 RATIO_SPAN_S = 63
 ALIGNED_REACH_S = 600
 _ALIGNED_STEP_S = 20
-_USABLE_OF_RATE = 0.4  # above that, a recorder's own filter bends the spectrum
 
 
 class Aligned(NamedTuple):
@@ -27,17 +33,39 @@ class Aligned(NamedTuple):
 
 
 def slope_band_of(windows: FrontalWindows, settings: Settings) -> Band:
-    return settings.slope_band[0], min(settings.slope_band[1], _USABLE_OF_RATE * windows.sfreq)
+    low, high = settings.slope_band
+    return within_pass_band((low, high), windows.filters, windows.sfreq)
 
 
-def spectral_measures(spectra: Spectra, windows: FrontalWindows, settings: Settings) -> dict[str, np.ndarray]:
-    measures = {}
-    for name, band in settings.all_bands.items():
-        measures[f"{name}_db"] = decibels(band_power(spectra.multitaper, settings.hz, band))
-    slope_band = slope_band_of(windows, settings)
-    _, measures["aperiodic_slope"] = aperiodic_line(spectra.welch, spectra.welch_hz, slope_band)
-    measures["sef95"] = spectral_edge(spectra.multitaper, settings.hz)
-    return measures
+def band_measures(power: np.ndarray, settings: Settings) -> dict[str, np.ndarray]:
+    """Of multitaper spectra, (..., n_hz)."""
+    bands = settings.all_bands
+    return {
+        **{f"{name}_db": decibels(band_power(power, settings.hz, band)) for name, band in bands.items()},
+        "alpha_relative": relative_power(power, settings.hz, bands["alpha"]),
+        "sef95": spectral_edge(power, settings.hz),
+    }
+
+
+def slope_of(spectra: Spectra, windows: FrontalWindows, settings: Settings) -> np.ndarray:
+    band = slope_band_of(windows, settings)
+    return aperiodic_line(spectra.welch, spectra.welch_hz, band, notched_bands(windows.filters))[1]
+
+
+def alpha_peak_of(power: np.ndarray, n_windows: int, windows: FrontalWindows, settings: Settings) -> float:
+    """Of one spectrum, which is the average of `n_windows`."""
+    band = slope_band_of(windows, settings)
+    return alpha_peak(power, settings.hz, band, n_windows * settings.n_tapers, notched_bands(windows.filters))
+
+
+def alpha_peaks(windows: FrontalWindows, settings: Settings) -> np.ndarray:
+    """At the end of each clean window, as `courses_of` gives the other measures."""
+    spectra = _smoothed(windows.spectra.multitaper, settings.n_smoothed)
+    counts = pd.Series(windows.is_clean).rolling(settings.n_smoothed, 1).sum().to_numpy(int)
+    peaks = np.full(len(spectra), np.nan, np.float32)
+    for place in np.flatnonzero(windows.is_clean):
+        peaks[place] = alpha_peak_of(spectra[place], counts[place], windows, settings)
+    return peaks
 
 
 def _smoothed(values: np.ndarray, n_windows: int) -> np.ndarray:
@@ -46,12 +74,8 @@ def _smoothed(values: np.ndarray, n_windows: int) -> np.ndarray:
 
 
 def _suppression_ratio(windows: FrontalWindows) -> np.ndarray:
-    if windows.spells is None:
-        return np.full(len(windows.end_s), np.nan)
-    if not len(windows.spells):
-        return np.zeros(len(windows.end_s))
     since_s = np.maximum(windows.end_s - RATIO_SPAN_S, 0)
-    return (time_within(windows.spells.tolist(), since_s, windows.end_s) / (windows.end_s - since_s)).round(6)
+    return (windows.suppressed_since(since_s) / (windows.end_s - since_s)).round(6)
 
 
 def _index(readings: pd.DataFrame | None, time_s: np.ndarray) -> np.ndarray:
@@ -65,7 +89,9 @@ def _index(readings: pd.DataFrame | None, time_s: np.ndarray) -> np.ndarray:
 def courses_of(windows: FrontalWindows, readings: pd.DataFrame | None, settings: Settings) -> pd.DataFrame:
     """Each measure at the end of each clean window, as the mean of the latest ones. The index has its own memory."""
     smoothed = partial(_smoothed, n_windows=settings.n_smoothed)
-    courses = spectral_measures(windows.spectra.averaged(smoothed), windows, settings)
+    spectra = windows.spectra.averaged(smoothed)
+    courses = band_measures(spectra.multitaper, settings)
+    courses["aperiodic_slope"] = slope_of(spectra, windows, settings)
     features = smoothed(windows.features.to_numpy(np.float32))
     courses |= dict(zip(windows.features.columns, features.T))
     courses["index"] = _index(readings, windows.end_s)

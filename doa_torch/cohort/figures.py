@@ -1,5 +1,6 @@
 """The figures of a cohort study."""
 
+import textwrap
 import warnings
 from collections.abc import Callable
 
@@ -10,35 +11,35 @@ from matplotlib.figure import Figure
 
 from doa_torch.cohort.courses import Aligned, aligned_edges
 from doa_torch.cohort.details import Details
-from doa_torch.cohort.phases import WHOLE
+from doa_torch.cohort.phases import MARKERS, WHOLE
+from doa_torch.evaluation.resampling import FEW_PATIENTS
 from doa_torch.report.drawing import COLOURS, GREY, grid, legend_above, literal
+from doa_torch.report.words import in_words
 
 MAX_PHASES = 6
 MAX_COURSES = 16
 MAX_RANKED = 30
 LEAST_PATIENTS = 3  # for a median, unless a group has fewer in all
 _TOP_HZ = 45
-_MARKERS = ("induction", "recovery")
 _POWER = "power (dB over 1 µV²/Hz)"
-_NAMES = {
-    "aperiodic_slope": "aperiodic slope",
-    "sef95": "spectral edge (Hz)",
-    "pe": "PE",
-    "sr": "suppression ratio",
-    "bis": "BIS",
-}
+_SHORT_NAMES = {"pe": "PE", "alpha_relative": "relative alpha"}
 
 
-def measure_name(column: str) -> str:
-    if column.endswith("_db"):
-        return f"{column.removesuffix('_db')} (dB)"
-    return _NAMES.get(column, column)
+def _measure_name(column: str) -> str:
+    return _SHORT_NAMES.get(column) or in_words(column)
+
+
+def _group_name(group: str) -> str:
+    """The end of "column = value" is what tells groups apart, so a long name is wrapped and not cut."""
+    return textwrap.fill(literal(group, 120), 36)
 
 
 def _draw_spectrum(axis: Axes, rows: pd.DataFrame, colour: str, label: str | None) -> None:
     shown = rows[(rows.hz > 0) & (rows.hz <= _TOP_HZ)]
-    axis.plot(shown.hz, shown.db, color=colour, linewidth=1.4, label=label)
-    axis.fill_between(shown.hz, shown.ci_low, shown.ci_high, color=colour, alpha=0.2, linewidth=0)
+    is_small = rows.is_of_few.any()
+    axis.plot(shown.hz, shown.db, ":" if is_small else "-", color=colour, linewidth=1.4, label=label)
+    if not is_small:
+        axis.fill_between(shown.hz, shown.ci_low, shown.ci_high, color=colour, alpha=0.2, linewidth=0)
     axis.set_xlim(0, _TOP_HZ)
 
 
@@ -58,8 +59,19 @@ def _phases_together(spectra: pd.DataFrame) -> Figure:
     return figure
 
 
+def _marked_if_few(spectra: pd.DataFrame) -> pd.DataFrame:
+    """A difference is only as sure as the smaller of its groups."""
+    sizes = spectra[spectra.minus.isna()].groupby(["phase", "group"]).n_subjects.max()
+    small = set(sizes.index[sizes < FEW_PATIENTS])
+    keys = zip(spectra.phase, spectra.group, spectra.minus)
+    return spectra.assign(
+        is_of_few=[bool({(phase, group), (phase, minus)} & small) for phase, group, minus in keys]
+    )
+
+
 def spectra_figure(spectra: pd.DataFrame, groups: list[str]) -> Figure:
     """A column for each phase, with the groups above and their differences below. One group takes one panel."""
+    spectra = _marked_if_few(spectra)
     if len(groups) == 1:
         return _phases_together(spectra)
     phases = _drawn_phases(spectra)
@@ -71,13 +83,13 @@ def spectra_figure(spectra: pd.DataFrame, groups: list[str]) -> Figure:
             rows = spectra[(spectra.phase == phase) & (spectra.group == group)]
             means = rows[rows.minus.isna()]
             counts.append(str(means.n_subjects.max() if len(means) else 0))
-            _draw_spectrum(above, means, colour, f" {literal(group)}")
+            _draw_spectrum(above, means, colour, f" {_group_name(group)}")
             _draw_spectrum(below, rows[rows.minus.notna()], colour, None)
         above.set_title(f"{literal(phase, 18)}\nn = {', '.join(counts)}", fontsize=10)
         below.axhline(0, color=GREY, linewidth=0.8)
         below.set_xlabel("frequency (Hz)")
     axes[0, 0].set_ylabel(_POWER)
-    axes[1, 0].set_ylabel(f"difference (dB) from\n{literal(groups[0], 24)}")
+    axes[1, 0].set_ylabel("difference from\nthe first group (dB)")
     legend_above(figure)
     return figure
 
@@ -106,7 +118,7 @@ def _quantiles(values: np.ndarray, shares: list[float]) -> np.ndarray:
 
 def aligned_markers(details: Details) -> list[str]:
     grouped = [item for item in details.measured if pd.notna(details.groups[item.case.name])]
-    return [marker for marker in _MARKERS if any(marker in item.aligned for item in grouped)]
+    return [marker for marker in MARKERS if any(marker in item.aligned for item in grouped)]
 
 
 def spectrogram_figure(details: Details) -> Figure:
@@ -120,7 +132,7 @@ def spectrogram_figure(details: Details) -> Figure:
     meshes = []
     for (row, column), axis in np.ndenumerate(axes):
         levels = _by_patient(details, markers[column], groups[row], lambda aligned: aligned.db[:, : len(hz)])
-        axis.set_title(f"{literal(groups[row])} (n = {len(levels)})", fontsize=10)
+        axis.set_title(f"{_group_name(groups[row])} (n = {len(levels)})", fontsize=10)
         axis.set(xlim=minutes[[0, -1]], ylim=(0, _TOP_HZ), facecolor="#e6e6e6")
         axis.locator_params(axis="x", nbins=4)
         if len(levels):
@@ -148,6 +160,15 @@ def _drawn_measures(details: Details) -> list[str]:
     return [*leading, *(name for name in names if name not in leading)][:MAX_COURSES]
 
 
+def _with_counts(details: Details, group: str) -> str:
+    members = [item for item in details.measured if details.groups[item.case.name] == group]
+    counts = [
+        f"{len({item.case.subject for item in members if marker in item.aligned})} at {marker}"
+        for marker in aligned_markers(details)
+    ]
+    return f" {_group_name(group)}\n (n = {', '.join(counts)})"
+
+
 def courses_figure(details: Details) -> Figure:
     """Two measures to a row, each with a panel for each marker."""
     markers = aligned_markers(details)
@@ -157,6 +178,7 @@ def courses_figure(details: Details) -> Figure:
     n_rows = max(1, -(-len(measures) // 2))
     figure, axes = grid(n_rows, 2 * len(markers), 0.8 + 1.45 * n_rows, sharex=True)
     by_measure = axes.reshape(-1, len(markers))
+    labels = {group: _with_counts(details, group) for group in details.groups.cat.categories}
     for column, marker in enumerate(markers):
         for group, colour in zip(details.groups.cat.categories, COLOURS):
             values = _by_patient(
@@ -166,10 +188,19 @@ def courses_figure(details: Details) -> Figure:
                 continue
             quartiles = _quantiles(values, [0.25, 0.5, 0.75]).transpose(2, 0, 1)
             for axis, (low, median, high) in zip(by_measure[:, column], quartiles):
-                axis.plot(minutes, median, color=colour, linewidth=1.3, label=f" {literal(group)}")
-                axis.fill_between(minutes, low, high, color=colour, alpha=0.2, linewidth=0)
+                is_small = len(values) < FEW_PATIENTS
+                axis.plot(
+                    minutes,
+                    median,
+                    ":" if is_small else "-",
+                    color=colour,
+                    linewidth=1.3,
+                    label=labels[group],
+                )
+                if not is_small:
+                    axis.fill_between(minutes, low, high, color=colour, alpha=0.2, linewidth=0)
     for name, (first, *others) in zip(measures, by_measure):
-        first.set_ylabel(literal(measure_name(name), 20), fontsize=9)
+        first.set_ylabel(literal(_measure_name(name), 20), fontsize=9)
         for axis in others:
             axis.sharey(first)
             axis.tick_params(labelleft=False)
@@ -185,8 +216,7 @@ def courses_figure(details: Details) -> Figure:
             axis.set_xlabel(f"minutes from {marker}", fontsize=9)
     for spare in by_measure[len(measures) :].flat:
         spare.remove()
-    if len(details.groups.cat.categories) > 1:
-        legend_above(figure)
+    legend_above(figure)
     return figure
 
 
@@ -195,6 +225,7 @@ def pk_figure(scores: pd.DataFrame) -> Figure:
     heights = [0.9 + 0.24 * len(rows) for _, rows in by_label]
     figure, axes = grid(len(by_label), 1, sum(heights), 6.5, height_ratios=heights)
     for axis, (label, rows) in zip(axes[:, 0], by_label):
+        against = literal(_measure_name(str(label)))
         places = np.arange(len(rows))
         for direction, mark, colour in (
             ("rises", "^", COLOURS[0]),
@@ -207,8 +238,8 @@ def pk_figure(scores: pd.DataFrame) -> Figure:
                 axis.hlines(places[chosen], rows.ci_low[chosen], rows.ci_high[chosen], color=colour)
                 axis.plot(rows.pk[chosen], places[chosen], mark, color=colour, label=words, clip_on=False)
         axis.axvline(0.5, color=GREY, linewidth=0.8, linestyle="--")
-        axis.set_yticks(places, [literal(measure_name(name)) for name in rows.measure])
-        axis.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"Pk against {literal(measure_name(str(label)))}")
+        axis.set_yticks(places, [literal(_measure_name(name)) for name in rows.measure])
+        axis.set(ylim=(len(rows) - 0.5, -0.5), xlabel=f"Pk against {against} (n = {rows.n_subjects.max()})")
         axis.set_xlim(right=1)
     legend_above(figure)
     return figure

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from doa_torch.io.labels import Labels
+from doa_torch.io.recording import Track
 from doa_torch.targets.column import Column
 from doa_torch.targets.marker import stated_consciousness
 
@@ -18,11 +19,17 @@ def label_columns(names: Sequence[str]) -> list[str]:
     return [name for name in names if name.lower() not in (BIS, CONSCIOUS)]
 
 
-def bis_at(labels: Labels, time_s: np.ndarray) -> np.ndarray:
+def labels_in(labels: Labels, markers: Mapping[str, float]) -> list[str]:
+    """The names that a recording offers."""
+    known = {BIS: labels.valid_bis, CONSCIOUS: markers or labels.intervals, **labels.columns}
+    return [*(name for name, values in known.items() if values), *labels.unused_columns]
+
+
+def bis_at(bis: Track | None, time_s: np.ndarray) -> np.ndarray:
     """As displayed nearest to each time."""
-    if labels.bis is None or not len(labels.bis.time_s):
+    if bis is None or not len(bis.time_s):
         return np.full(len(time_s), np.nan)
-    shown_s, values = labels.bis
+    shown_s, values = bis
     nearest = np.searchsorted((shown_s[1:] + shown_s[:-1]) / 2, time_s)
     return np.where(np.abs(shown_s[nearest] - time_s) <= _BIS_REACH_S, values[nearest], np.nan)
 
@@ -46,7 +53,7 @@ def label_values(
 ) -> np.ndarray:
     """NaN for a window that has none. A column that holds words raises an `InputError`."""
     if name.lower() == BIS:
-        return bis_at(labels, end_s)
+        return bis_at(labels.bis, end_s)
     if name.lower() == CONSCIOUS:
         return _consciousness(labels, markers, start_s, end_s)
     if not labels.columns.get(name):

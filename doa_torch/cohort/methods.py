@@ -1,31 +1,31 @@
 """A methods paragraph, written from what a study really did."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable
 
 import pandas as pd
 
+from doa_torch.cohort import artefacts, pass_band
 from doa_torch.cohort.courses import RATIO_SPAN_S
 from doa_torch.cohort.details import Details
+from doa_torch.cohort.phases import WHOLE
 from doa_torch.cohort.spectral import EDGE_BAND, EDGE_SHARE, LEAST_PEAK_DB, N_REFITS, PEAK_BAND
 from doa_torch.evaluation.resampling import N_RESAMPLES
+from doa_torch.functional.bursts import LEAST_SHARE
+from doa_torch.report.references import SOURCES
 
-_SOURCES = {
-    "multitaper": "Thomson DJ. Spectrum estimation and harmonic analysis. Proc IEEE 1982;70:1055-96.",
-    "aperiodic": "Donoghue T, Haller M, Peterson EJ, et al. Parameterizing neural power spectra into periodic and "
-    "aperiodic components. Nat Neurosci 2020;23:1655-65.",
-    "pk": "Smith WD, Dutton RC, Smith NT. Measuring the performance of anesthetic depth indicators. "
-    "Anesthesiology 1996;84:38-51.",
-    "PermutationEntropy": "Bandt C, Pompe B. Permutation entropy: a natural complexity measure for time series. "
-    "Phys Rev Lett 2002;88:174102.",
-    "SampleEntropy": "Richman JS, Moorman JR. Physiological time-series analysis using approximate entropy and "
-    "sample entropy. Am J Physiol Heart Circ Physiol 2000;278:H2039-49.",
-    "ApproximateEntropy": "Pincus SM. Approximate entropy as a measure of system complexity. "
-    "Proc Natl Acad Sci USA 1991;88:2297-301.",
-    "HiguchiDimension": "Higuchi T. Approach to an irregular time series on the basis of the fractal theory. "
-    "Physica D 1988;31:277-83.",
-    "Tespar": "Moca VV, Scheller B, Mureșan RC, Daunderer M, Pipa G. EEG under anesthesia: feature extraction with "
-    "TESPAR. Comput Methods Programs Biomed 2009;95:191-202.",
+_LAYERS = {
+    "SampleEntropy": "sample entropy",
+    "ApproximateEntropy": "approximate entropy",
+    "HiguchiDimension": "Higuchi's fractal dimension",
+    "Tespar": "TESPAR",
+}
+_SETTINGS = {
+    "order": "order {}",
+    "delay": "delay {}",
+    "k_max": "largest interval {} samples",
+    "tolerance": "tolerance {} times the standard deviation",
 }
 
 
@@ -49,7 +49,17 @@ def _hertz(band: Iterable[float]) -> str:
 def _setting_in_words(key: str, value: object) -> str:
     if key == "normalize":
         return "normalised" if value else "not normalised"
-    return f"{key} {value}"
+    if isinstance(value, list | tuple):
+        value = _listed(map(str, value)) if value else "none"
+    return _SETTINGS.get(key, f"{key.replace('_', ' ')} {{}}").format(value)
+
+
+def _feature_in_words(name: str, target: str) -> str:
+    """One of our layers by what it measures, and any other by the name that the user gave it."""
+    layer = target.removeprefix("doa_torch.nn.")
+    if layer == target:
+        return f"{name.replace('_', ' ')}, as computed by {target}"
+    return _LAYERS.get(layer) or re.sub(r"(?<=[a-z])(?=[A-Z])", " ", layer).lower()
 
 
 def _label_in_words(label: str) -> str:
@@ -64,15 +74,23 @@ def _is_worth_telling(key: str, value: object) -> bool:
 class Methods:
     """`text` is the paragraph, and `references` lists what it cites, in order."""
 
-    def __init__(self, details: Details, scores: pd.DataFrame) -> None:
+    def __init__(self, details: Details, scores: pd.DataFrame, flow: pd.DataFrame) -> None:
         self.details = details
+        self.flow = flow
         self.settings = details.settings
         self.references: list[str] = []
-        parts = [self._recordings(), self._phases(), self._spectra(), self._features(), self._index()]
+        parts = [
+            self._recordings(),
+            self._rejection(),
+            self._phases(),
+            self._spectra(),
+            self._features(),
+            self._index(),
+        ]
         self.text = " ".join(filter(None, [*parts, self._statistics(scores)]))
 
     def _cite(self, topic: str) -> str:
-        source = _SOURCES.get(topic)
+        source = SOURCES.get(topic)
         if source is None:
             return ""
         if source not in self.references:
@@ -83,22 +101,50 @@ class Methods:
         measured = self.details.measured
         channels = Counter(item.channel for item in measured)
         used = _listed(f"{name} in {_counted(count)}" for name, count in channels.most_common(6))
-        seconds = sum((Counter(item.seconds_by_quality) for item in measured), Counter[str]())
-        rejected = 1 - seconds["ok"] / sum(seconds.values())
-        n_unread = len(self.details.dataset) - len(measured)
-        unread = ""
-        if n_unread:
-            unread = f" We left out {_counted(n_unread, 'further recording')} that could not be measured."
+        counts = self.flow[self.flow.phase == WHOLE]
+        causes = {
+            "excluded": "had been marked for exclusion",
+            "failed": "could not be read",
+            "too_little_clean": "had too little clean EEG",
+        }
+        losses = [
+            f"{_counted(n)} that {words}" for fate, words in causes.items() if (n := counts[fate].sum())
+        ]
+        unread = f" We left out {_listed(losses)}." if losses else ""
         rates = _listed(f"{rate:g}" for rate in sorted({round(item.sfreq, 1) for item in measured}))
         n_patients = len({item.case.subject for item in measured})
         kind = "simulated EEG" if self.details.dataset.simulated else "EEG"
         return (
             f"We analysed {_counted(len(measured), f'{kind} recording')} of {_counted(n_patients, 'patient')}, "
             f"sampled at {rates} Hz, with doa_torch {self.details.record['version']}.{unread} The most frontal "
-            f"usable channel ({used}) was cut into windows of {self.settings.length_s:g} s without overlap. Windows "
-            "were rejected if they held a gap, a marked artefact, a flat or clipped stretch, an implausible "
-            f"amplitude or broadband noise, or followed closely on a start or a gap ({rejected:.0%} of the EEG)."
+            f"usable channel ({used}) was cut into windows of {self.settings.length_s:g} s without overlap."
         )
+
+    def _outliers(self) -> str:
+        limits = self.settings.limits
+        return (
+            f" We also compared each second with the median of the {artefacts.NEIGHBOURS_S} s before it and with that "
+            f"of the {artefacts.NEIGHBOURS_S} s after it, outside suppression. A window was rejected if in any second "
+            f"the root mean square (RMS) at {_hertz(artefacts.SIZE_BAND)} was over {limits.large:g} times both or "
+            f"under 1/{limits.quiet:g} of both, or if that at {_hertz(artefacts.SHARP_BAND)} was over "
+            f"{limits.sharp:g} times both. So as to tolerate frequent small spikes, the latter also had to exceed "
+            f"either {artefacts.OVER_COMMON_SPIKES:g} times the {100 * artefacts.COMMON_SPIKES:.0f}th percentile of "
+            f"those stretches, or {artefacts.RIVAL_OF_EEG:g} times their median RMS at {_hertz(artefacts.SIZE_BAND)}."
+        )
+
+    def _rejection(self) -> str:
+        seconds = sum((Counter(item.seconds_by_quality) for item in self.details.measured), Counter[str]())
+        text = (
+            "Windows were rejected if they held or followed closely on a gap or the start, or held a marked artefact, "
+            "a value that stayed unchanged for 0.25 s, or a second that was over 8% clipped, lay outside 0.1-500 µV "
+            "RMS, or had over 12 µV RMS and 12% of its power at 30-45 Hz."
+        )
+        if self.settings.artefacts:
+            text += self._outliers()
+        text += f" In all, {1 - seconds['ok'] / sum(seconds.values()):.0%} of the EEG was rejected."
+        if self.settings.min_clean_s:
+            text += f" A phase with under {self.settings.min_clean_s:g} s of clean EEG was left out."
+        return text
 
     def _phases(self) -> str:
         sources = Counter(item.phase_source for item in self.details.measured)
@@ -121,16 +167,22 @@ class Methods:
     def _spectra(self) -> str:
         settings = self.settings
         bands = _listed(f"{name} ({_hertz(band)})" for name, band in settings.all_bands.items())
+        averaged = "averaged as power over the clean windows of each phase. They gave"
+        if settings.average == "median":
+            averaged = "each phase took the median over its clean windows, of the spectrum and of"
         return (
-            f"Spectra of the unfiltered EEG were estimated by the multitaper method{self._cite('multitaper')}, with a "
-            f"bandwidth of {settings.bandwidth:g} Hz (time-half-bandwidth product "
-            f"{settings.length_s * settings.bandwidth / 2:g}), and averaged over the clean windows of each phase. "
-            f"They gave the power in the {bands} bands, in dB over 1 µV², and the frequency below which "
-            f"{EDGE_SHARE:.0%} of the power at {_hertz(EDGE_BAND)} lay. The aperiodic slope was that of log power "
-            "(by Welch's method, with Hann segments of up to 2 s) "
-            f"over log frequency at {_hertz(settings.slope_band)} (and up to 0.4 times the sampling rate), refitted "
-            f"{N_REFITS} times with the power above the line cut off, so as to leave out "
-            f"peaks{self._cite('aperiodic')}. The alpha peak was "
+            f"Spectra of the EEG as recorded were estimated by the multitaper method{self._cite('multitaper')}, with "
+            f"{_counted(settings.n_tapers, 'Slepian taper')} and a bandwidth of {settings.bandwidth:g} Hz "
+            f"(time-half-bandwidth product {settings.length_s * settings.bandwidth / 2:g}), and {averaged} "
+            f"the power in the {bands} bands, in dB over 1 µV², the alpha band's share of the power at "
+            f"{_hertz(EDGE_BAND)}, and the frequency below which {EDGE_SHARE:.0%} of that power lay. The aperiodic "
+            f"slope was that of a straight line through log power (by Welch's method{self._cite('welch')}, with Hann "
+            f"segments of up to 2 s) over log frequency at {_hertz(settings.slope_band)}, by least squares. The fit "
+            f"stayed below {pass_band.USABLE_OF_RATE:g} times the sampling rate and "
+            f"{pass_band.CLEAR_OF_CORNER:g} times "
+            f"any low-pass that a file stated, as far above any high-pass, and {pass_band.NOTCH_WIDTH_HZ / 2:g} Hz "
+            f"clear of the mains and of any notch. It was repeated {N_REFITS} times with the power above the line cut "
+            "off, so as to leave out peaks. The alpha peak was "
             f"the centre of the highest peak at {_hertz(PEAK_BAND)} that stood out by at least {LEAST_PEAK_DB:g} dB "
             "and beyond the spectrum's scatter."
         )
@@ -138,19 +190,18 @@ class Methods:
     def _features(self) -> str:
         described = []
         for name, spec in self.details.record["settings"]["features"].items():
-            target = spec["_target_"].removeprefix("doa_torch.nn.")
+            target = spec["_target_"]
             arguments = [
                 _setting_in_words(key, value) for key, value in spec.items() if _is_worth_telling(key, value)
             ]
-            if name == "pe" and target == "PermutationEntropy":
-                words = f"permutation entropy ({', '.join(arguments)})"
-            else:
-                words = f"{name} ({', '.join([target, *arguments])})"
-            described.append(words + self._cite(target))
+            words = _feature_in_words(name, target)
+            if arguments:
+                words += f" ({', '.join(arguments)})"
+            described.append(words + self._cite(target.removeprefix("doa_torch.nn.")))
         rate = f"resampling to {self.settings.resample:g} Hz, " if self.settings.resample else ""
         return (
             f"After {rate}a 0.5 Hz high-pass and notches at 50 and 60 Hz, we measured {_listed(described)} in each "
-            "window, and took the mean over each phase."
+            f"window, and took the {self.settings.average} over each phase."
         )
 
     def _index(self) -> str:
@@ -160,7 +211,8 @@ class Methods:
             f"The depth index (0-100) came from a model trained on {model['n_subjects']} {trained}. "
             "Suppression was marked where the RMS at 4-25 Hz stayed below 2.5 µV "
             "and below half that of the neighbouring bursts for about a second or more, or below 1.3 µV for over "
-            f"15 s; the suppression ratio is its share of the last {RATIO_SPAN_S} s."
+            f"15 s. Short periods counted only where they filled {LEAST_SHARE:.0%} of a minute. The suppression ratio "
+            f"is their share of the last {RATIO_SPAN_S} s."
         )
 
     def _statistics(self, scores: pd.DataFrame) -> str:
@@ -170,6 +222,10 @@ class Methods:
             sizes = self.details.groups.value_counts(sort=False)
             groups = [f"{group} ({_counted(size)})" for group, size in sizes.items()]
             text += f" The groups were {_listed(groups)}." if groups else ""
+            text += (
+                " Their means were compared by Welch's 95% interval, or by Student's for pairs where both groups were "
+                "the same patients."
+            )
         if len(scores):
             labels = _listed(map(_label_in_words, scores.label.unique()))
             text += (
@@ -179,6 +235,6 @@ class Methods:
                 "measure that falls as the label rises we give 1 - Pk."
             )
         return (
-            f"{text} The 95% intervals are percentiles of {N_RESAMPLES:,} resamples of whole patients, and are not "
-            "corrected for the number of frequencies or comparisons."
+            f"{text} The 95% intervals of spectra and of Pk are percentiles of {N_RESAMPLES:,} resamples of whole "
+            "patients. No interval is corrected for the number of frequencies or comparisons."
         )

@@ -1,22 +1,30 @@
 """The report of a cohort study."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
-from doa_torch.cohort import figures
+from doa_torch.cohort import artefacts, figures
 from doa_torch.cohort.details import Details
+from doa_torch.cohort.differences import by_patient
+from doa_torch.cohort.kept_figure import kept_figures
 from doa_torch.cohort.methods import Methods
+from doa_torch.cohort.phases import WHOLE
 from doa_torch.evaluation.resampling import FEW_PATIENTS
 from doa_torch.models.readings import MEANINGS
 from doa_torch.report.page import write_page
 from doa_torch.report.section import Section
+from doa_torch.report.words import in_words
 
 if TYPE_CHECKING:
     from doa_torch.cohort.results import CohortResults
 
 _MAX_DESCRIBED = 40  # measures in the table of medians
+_OF_SMALL_GROUPS = (
+    f"A group of under {FEW_PATIENTS} patients is dotted and has no band, which would be far too narrow."
+)
 
 
 def _shown(title: str, text: str, **tables: pd.DataFrame) -> Section:
@@ -63,23 +71,42 @@ def _median_and_quartiles(values: pd.Series, n_patients: int) -> str:
     return text
 
 
+def _difference(row: Any) -> str:
+    form = _number_format(np.nanmax(np.abs([row.difference, row.ci_low, row.ci_high])))
+    if pd.isna(row.ci_low):
+        return f"{row.difference:{form}}"
+    return f"{row.difference:{form}} ({row.ci_low:{form}} to {row.ci_high:{form}})"
+
+
+def _value(group: str, by: str | None) -> str:
+    """Without the name of its column, which would crowd a table's headings."""
+    return group.removeprefix(f"{by} ").removeprefix("= ")
+
+
 def _medians(results: "CohortResults") -> Section:
-    summary = results.summary
-    measures = summary.loc[:, "duration_s":"bis"].dropna(axis=1, how="all").iloc[:, :_MAX_DESCRIBED]
-    groups = results.details.groups.loc[summary.recording].reset_index(drop=True)
-    is_split = len(groups.cat.categories) > 1
+    by = results.details.settings.by
     tables = {}
-    for number, group in enumerate(groups.cat.categories, 1):
+    for number, (phase, groups) in enumerate(by_patient(results.summary, results.details.groups), 1):
         columns = {}
-        for phase, rows in measures[groups == group].groupby(summary.phase, sort=False):
-            patients = rows.groupby(summary.subject).mean()
-            cells = [_median_and_quartiles(values, len(patients)) for _, values in patients.items()]
-            columns[f"{phase} (n = {len(patients)})"] = cells
-        if columns:
-            tables[f"group_{number}"] = pd.DataFrame(
-                {group if is_split else "measure": measures.columns, **columns}
+        for group, patients in groups.items():
+            described = patients.iloc[:, :_MAX_DESCRIBED]
+            columns[f"{_value(group, by)} (n = {len(patients)})"] = described.apply(
+                _median_and_quartiles, args=(len(patients),)
             )
-    return _shown("Measures in each phase", "The median over patients, with its quartiles.", **tables)
+        if not columns:
+            continue
+        table = pd.DataFrame(columns)
+        differences = results.group_differences[results.group_differences.phase == phase]
+        for (group, first), rows in differences.groupby(["group", "minus"], sort=False):
+            cells = {row.measure: _difference(row) for row in rows.itertuples()}
+            table[f"Difference of means: {_value(group, by)} minus {_value(first, by)}"] = pd.Series(cells)
+        title = "Whole recording" if phase == WHOLE else f"Phase: {phase}"
+        tables[f"phase_{number}"] = table.rename(index=in_words).reset_index(names=title)
+    text = "Each group has its median over patients, with the quartiles."
+    if by:
+        text = f"The groups are by {by}. {text}"
+        text += " A difference has its 95% interval, which is not corrected for the number of measures."
+    return _shown("Measures in each phase", text, **tables)
 
 
 def _spectra(results: "CohortResults") -> list[Section]:
@@ -90,7 +117,7 @@ def _spectra(results: "CohortResults") -> list[Section]:
     if len(groups) > 1:
         text += f" Below is each group's difference from {groups[0]}. The bands are not corrected for their number."
     if results.group_spectra.n_subjects.min() < FEW_PATIENTS:
-        text += f" The bands of groups under {FEW_PATIENTS} patients are far too narrow to conclude from."
+        text += f" {_OF_SMALL_GROUPS}"
     if results.group_spectra.phase.nunique() > figures.MAX_PHASES + 1:
         text += f" Only the {figures.MAX_PHASES} commonest phases are drawn; group_spectra.csv has all."
     return [
@@ -113,7 +140,7 @@ def _aligned(details: Details) -> list[Section]:
         Section(
             f"Measures around {' and '.join(markers)}",
             f"The median over patients and its quartiles, for up to {figures.MAX_COURSES} measures. Each looks back "
-            "in time, so it trails the EEG.",
+            f"in time, so it trails the EEG. A group of under {FEW_PATIENTS} patients is dotted, and has no quartiles.",
             {"courses": figures.courses_figure(details)},
         ),
     ]
@@ -130,6 +157,7 @@ def _ranking(results: "CohortResults") -> list[Section]:
     if results.pk.empty:
         return []
     text = "Pk is 1 for a measure that ranks every two windows as the label does, and 0.5 for chance."
+    text += " It is taken on the clean windows of this study, against each label as it stood at the time."
     tables = {}
     for number, (label, scores) in enumerate(results.pk.groupby("label", sort=False), 1):
         best = scores.iloc[0]
@@ -137,13 +165,13 @@ def _ranking(results: "CohortResults") -> list[Section]:
         from_best = differences[(differences.label == label) & (differences.measure == best.measure)]
         tables[f"label_{number}"] = pd.DataFrame(
             {
-                "measure": scores.measure,
-                f"as {label} rises, it": scores.direction.replace("none", "stays"),
-                "Pk (95% interval)": _with_interval(scores.pk, scores),
-                f"behind {best.measure} by": ["", *_with_interval(from_best.difference, from_best)],
+                "measure": scores.measure.map(in_words),
+                f"as {in_words(label)} rises, it": scores.direction.replace("none", "stays"),
+                "Pk on clean windows (95% interval)": _with_interval(scores.pk, scores),
+                f"behind {in_words(best.measure)} by": ["", *_with_interval(from_best.difference, from_best)],
             }
         )
-        text += f" Against {label}, it rests on {best.n_windows:,} windows of {best.n_subjects} patient(s)."
+        text += f" Against {in_words(label)}, it rests on {best.n_windows:,} windows of {best.n_subjects} patient(s)."
     text += " Each direction was chosen on these same data, which flatters a Pk near 0.5."
     text += " The shipped index learnt from BIS in the public NTUH cases."
     text += " So it has a head start against BIS, and more so on those very cases."
@@ -158,29 +186,36 @@ def _left_out(results: "CohortResults") -> Section:
     rejected = pd.DataFrame(
         {
             "windows rejected as": totals.index,
-            "meaning": [MEANINGS.get(word, "") for word in totals.index],
+            "meaning": [(MEANINGS | artefacts.MEANINGS).get(word, "") for word in totals.index],
             "minutes": [f"{total / 60:.1f}" for total in totals],
             "share of the EEG": [f"{total / seconds.sum().sum():.1%}" for total in totals],
             "recordings": seconds[totals.index].count().to_numpy(),
         }
     )
-    if results.left_out.empty:
-        return _shown(
-            "What was left out", "Every recording and phase was measured.", rejected_windows=rejected
-        )
-    text = "left_out.csv lists the same recordings and phases."
-    return _shown("Who and what was left out", text, left_out=results.left_out, rejected_windows=rejected)
+    text = "Recordings are counted for each group and phase. flow.csv and left_out.csv have the same."
+    flow = results.flow.rename(
+        columns={"failed": "could not be read", "too_little_clean": "too little clean EEG"}
+    )
+    if by := results.details.settings.by:
+        flow["group"] = [_value(group, by) for group in flow.group]
+    left_out = results.left_out.rename(columns={"left_out": "what was left out"})
+    return _shown("Who and what was left out", text, flow=flow, left_out=left_out, rejected_windows=rejected)
+
+
+def _kept(details: Details) -> Section:
+    text = "Each recording from its start. The measures of a phase rest on the windows in its colour."
+    return Section("Which time was kept", text, kept_figures(details.measured, details.settings.length_s))
 
 
 def _methods(results: "CohortResults") -> list[Section]:
-    methods = Methods(results.details, results.pk)
-    lines = [f"{number}. {source}" for number, source in enumerate(methods.references, 1)]
+    methods = Methods(results.details, results.pk, results.flow)
+    lines = [f"[{number}] {source}" for number, source in enumerate(methods.references, 1)]
     credits = {
         "Data": results.details.dataset.credit,
         "Training data": results.details.record["model"]["credit"],
     }
     lines += [f"{what}: {credit}" for what, credit in credits.items() if credit]
-    return [Section("Methods", methods.text, code="\n".join(lines))]
+    return [Section("Methods", methods.text, lines=lines)]
 
 
 def write_cohort_page(path: Path, results: "CohortResults") -> None:
@@ -191,6 +226,14 @@ def write_cohort_page(path: Path, results: "CohortResults") -> None:
         _medians(results),
         *_ranking(results),
         _left_out(results),
+        _kept(results.details),
         *_methods(results),
     ]
-    write_page(path, f"Cohort study: {dataset.name}", _facts(results), sections, simulated=dataset.simulated)
+    write_page(
+        path,
+        f"Cohort study: {dataset.name}",
+        _facts(results),
+        sections,
+        results.notices,
+        simulated=dataset.simulated,
+    )

@@ -1,26 +1,29 @@
 """The phases of an operation: from the label files, or by a rule from its markers."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from doa_torch.errors import InputError
+from doa_torch.io.names import first_spellings, name_key
 from doa_torch.io.recording import Annotation
 
 PHASE = "phase"  # the column of the label files, or of the manifest
 WHOLE = "all"
+MARKERS = ("induction", "recovery")
 USUAL_RULES = {
     "baseline": "start..induction-30",
     "maintenance": "induction+120|start..recovery-180|end",
     "emergence": "recovery-180..recovery",
 }
-_LIMITS = {"start": "the start", "end": "the end"}
+LIMITS = {"start": "the start", "end": "the end"}
 _MOMENT = re.compile(r"(?P<anchor>.+?)\s*(?:(?P<offset>[+-]\s*\d+(?:\.\d+)?)\s*(?P<unit>s|min)?)?")
 
 Spans = list[tuple[float, float]]  # in seconds, in order and apart
+Phase = TypeVar("Phase")
 
 
 class _Moment(NamedTuple):
@@ -28,7 +31,7 @@ class _Moment(NamedTuple):
     offset_s: float
 
     def in_words(self) -> str:
-        anchor = _LIMITS.get(self.anchor, self.anchor)
+        anchor = LIMITS.get(self.anchor, self.anchor)
         if not self.offset_s:
             return anchor
         side = "after" if self.offset_s > 0 else "before"
@@ -56,8 +59,8 @@ def _edge_in_words(edge: list[_Moment]) -> str:
 
 def _time_of(edge: list[_Moment], times: Mapping[str, float]) -> float | None:
     for moment in edge:
-        if moment.anchor in times:
-            return times[moment.anchor] + moment.offset_s
+        if name_key(moment.anchor) in times:
+            return times[name_key(moment.anchor)] + moment.offset_s
     return None
 
 
@@ -82,17 +85,32 @@ class Rule:
     def in_words(self) -> str:
         return f"from {_edge_in_words(self.start)} to {_edge_in_words(self.end)}"
 
+    def lacking(self, keys: Collection[str]) -> str:
+        """In words, what the rule would need beside the anchors with these keys. It is empty if they will do."""
+        named = dict.fromkeys(moment.anchor for moment in self.start + self.end)
+        markers = [anchor for anchor in named if anchor not in LIMITS]
+        unknown = [marker for marker in markers if name_key(marker) not in keys]
+        has_edges = all(
+            any(moment.anchor not in unknown for moment in edge) for edge in (self.start, self.end)
+        )
+        # Without any of its markers, a rule would fall back on the whole recording.
+        if has_edges and unknown != markers:
+            return ""
+        return " or ".join(unknown)
+
     def spans(self, times: Mapping[str, float]) -> Spans | str:
         """The phase, or why there is none. `times` holds those of a recording's anchors."""
         start_s = _time_of(self.start, times)
         end_s = _time_of(self.end, times)
-        named = dict.fromkeys(moment.anchor for moment in self.start + self.end)
-        markers = [anchor for anchor in named if anchor not in _LIMITS]
-        lacking = [marker for marker in markers if marker not in times]
-        # Without any of its markers, a rule would fall back on the whole recording.
-        if start_s is None or end_s is None or (markers and lacking == markers):
-            return f"it has no {' or '.join(lacking)}"
+        if (lacking := self.lacking(times)) or start_s is None or end_s is None:
+            return f"it has no {lacking}"
         return _joined([(start_s, end_s)], times["end"]) or "the rule leaves it no time"
+
+
+def overruled(phases: Mapping[str, Phase], given: Mapping[str, Phase]) -> dict[str, Phase]:
+    """With the `given` ones, each in the place of any that has its name."""
+    spellings = first_spellings([*given, *phases])
+    return {spellings[name]: phase for name, phase in (*phases.items(), *given.items())}
 
 
 def _joined(spans: Spans, duration_s: float) -> Spans:
@@ -108,18 +126,19 @@ def _joined(spans: Spans, duration_s: float) -> Spans:
 def stated_phases(cells: list[Annotation], duration_s: float) -> dict[str, Spans | str]:
     """From the rows of a label file. One with only a time holds until the next row, or the end."""
     onsets = np.array([*sorted(cell.onset_s for cell in cells), np.inf])
+    spellings = first_spellings(cell.text for cell in sorted(cells))
     pieces: dict[str, Spans] = {}
     for onset_s, length_s, name in sorted(cells):
         end_s = onset_s + length_s if length_s else onsets[np.searchsorted(onsets, onset_s, "right")]
-        pieces.setdefault(name, []).append((onset_s, end_s))
+        pieces.setdefault(spellings[name], []).append((onset_s, end_s))
     return {name: _joined(spans, duration_s) or "it lies outside the EEG" for name, spans in pieces.items()}
 
 
 def anchor_times(
     markers: Mapping[str, float], events: list[Annotation], duration_s: float
 ) -> dict[str, float]:
-    """Of an event that recurs, the first counts."""
-    firsts = {event.text.strip().casefold(): event.onset_s for event in sorted(events, reverse=True)}
+    """By the keys of their names. Of an event that recurs, the first counts."""
+    firsts = {name_key(event.text): event.onset_s for event in sorted(events, reverse=True)}
     return {**firsts, **markers, "start": 0.0, "end": duration_s}
 
 
@@ -130,3 +149,7 @@ def time_within(spans: Spans, start_s: np.ndarray, end_s: np.ndarray) -> np.ndar
     lengths[::2] = 0  # the pauses between spans
     elapsed = lengths.cumsum()
     return np.interp(end_s, edges, elapsed) - np.interp(start_s, edges, elapsed)
+
+
+def wholly_within(spans: Spans, start_s: np.ndarray, end_s: np.ndarray) -> np.ndarray:
+    return time_within(spans, start_s, end_s) > end_s - start_s - 1e-6

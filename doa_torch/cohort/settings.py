@@ -4,11 +4,14 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 
-from doa_torch.cohort.phases import USUAL_RULES, WHOLE, Rule
-from doa_torch.errors import InputError, require_integer, require_positive
+from doa_torch.cohort.artefacts import Limits
+from doa_torch.cohort.phases import USUAL_RULES, WHOLE, Rule, overruled
+from doa_torch.errors import InputError, require_choice, require_integer, require_positive
+from doa_torch.io.names import name_key
 
 Band = tuple[float, float]
 
@@ -50,12 +53,23 @@ class Settings:
     order: int = 3
     delay: int = 1
     seed: int = 0
+    over_time: bool = False
+    artefacts: bool = True
+    artefact_limits: Mapping[str, float] = field(default_factory=dict)
+    average: str = "mean"
+    min_clean_s: float = 0.0
+    exclude: str | None = None
 
     def __post_init__(self) -> None:
         require_positive("length_s", self.length_s, _LONGEST_WINDOW_S)
         require_positive("bandwidth", self.bandwidth, 10)
         require_positive("smoothing_s", self.smoothing_s, 3600)
         require_integer("seed", self.seed, 0)
+        require_choice("over_time", self.over_time, (True, False))
+        require_choice("artefacts", self.artefacts, (True, False))
+        require_choice("average", self.average, ("mean", "median"))
+        if self.min_clean_s != 0:
+            require_positive("min_clean_s", self.min_clean_s)
         if self.resample is not None:
             require_positive("resample", self.resample, 100_000)
         if self.length_s * self.bandwidth < 1:
@@ -65,14 +79,18 @@ class Settings:
             )
         if not _band("slope_band", self.slope_band)[0]:
             raise InputError("slope_band must start above 0 Hz, which has no logarithm.")
-        for argument, by_name in (("phases", self.phases), ("bands", self.bands)):
-            if not isinstance(by_name, Mapping):
+        for argument in ("phases", "bands", "artefact_limits"):
+            if not isinstance(by_name := getattr(self, argument), Mapping):
                 raise InputError(f"{argument} must be a dict by name, got {by_name!r}.")
+        for name, limit in self.artefact_limits.items():
+            require_choice("Each key of artefact_limits", name, Limits._fields)
+            if not isinstance(limit, Real) or not 1 < float(limit) < np.inf:
+                raise InputError(f"The limit for {name} seconds must be a ratio above 1, got {limit!r}.")
         for name, band in self.bands.items():
             if not re.fullmatch(r"[^\W\d]\w*", str(name)):
                 raise InputError(f"The band {name!r} cannot name a column. Use letters, digits and _.")
             _band(f"The band {name}", band)
-        if WHOLE in self.given_rules:
+        if WHOLE in map(name_key, self.given_rules):
             raise InputError(f"The phase {WHOLE} is always the whole recording. Give yours another name.")
 
     @cached_property
@@ -81,7 +99,12 @@ class Settings:
 
     @cached_property
     def rules(self) -> dict[str, Rule]:
-        return {name: Rule.parse(name, text) for name, text in USUAL_RULES.items()} | self.given_rules
+        usual = {name: Rule.parse(name, text) for name, text in USUAL_RULES.items()}
+        return overruled(usual, self.given_rules)
+
+    @property
+    def limits(self) -> Limits:
+        return Limits(**self.artefact_limits)
 
     @cached_property
     def all_bands(self) -> dict[str, Band]:
@@ -99,6 +122,11 @@ class Settings:
         if self.against is None:
             return ["bis"]
         return list(dict.fromkeys(self.against))
+
+    @property
+    def n_tapers(self) -> int:
+        """Those that keep over 90% of their energy within the bandwidth, and at least one."""
+        return max(1, int(self.length_s * self.bandwidth) - 1)
 
     @property
     def n_smoothed(self) -> int:

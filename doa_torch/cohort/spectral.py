@@ -1,5 +1,7 @@
 """What is read off spectra. Each is (..., n_hz) in µV²/Hz, on an even grid from 0 Hz, and NaN where unknown."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.signal import find_peaks
 
@@ -36,6 +38,12 @@ def band_power(power: np.ndarray, hz: np.ndarray, band: Band) -> np.ndarray:
     return (power[..., widths > 0] * widths[widths > 0]).sum(-1)
 
 
+def relative_power(power: np.ndarray, hz: np.ndarray, band: Band) -> np.ndarray:
+    """The band's share of as much of `EDGE_BAND` as the spectrum has."""
+    total = band_power(np.nan_to_num(power), hz, EDGE_BAND)
+    return band_power(power, hz, band) / np.where(total > 0, total, np.nan)
+
+
 def spectral_edge(power: np.ndarray, hz: np.ndarray) -> np.ndarray:
     """In Hz, within as much of `EDGE_BAND` as the spectrum has."""
     shares = np.nan_to_num(power) * _widths_within(hz, EDGE_BAND)
@@ -54,12 +62,16 @@ def _line(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return y.mean(-1, keepdims=True) - slope * x.mean(), slope
 
 
-def aperiodic_line(power: np.ndarray, hz: np.ndarray, band: Band) -> tuple[np.ndarray, np.ndarray]:
+def aperiodic_line(
+    power: np.ndarray, hz: np.ndarray, band: Band, notched: Sequence[Band] = ()
+) -> tuple[np.ndarray, np.ndarray]:
     """The offset and slope of log power over log frequency.
 
     Peaks would lift the line, so what lies above it is cut off, and it is fitted again.
     """
     in_band = (hz >= band[0]) & (hz <= band[1])
+    for low, high in notched:
+        in_band &= (hz < low) | (hz > high)
     if in_band.sum() < _FEWEST_FITTED:
         return np.full(power.shape[:-1], np.nan), np.full(power.shape[:-1], np.nan)
     log_hz = np.log10(hz[in_band])
@@ -71,12 +83,14 @@ def aperiodic_line(power: np.ndarray, hz: np.ndarray, band: Band) -> tuple[np.nd
     return offset[..., 0], slope[..., 0]
 
 
-def alpha_peak(power: np.ndarray, hz: np.ndarray, band: Band, n_estimates: int) -> float:
+def alpha_peak(
+    power: np.ndarray, hz: np.ndarray, band: Band, n_estimates: int, notched: Sequence[Band] = ()
+) -> float:
     """The centre of one spectrum's highest peak over its aperiodic line in `band`, or NaN if none stands out.
 
     `n_estimates` is the number of windows times that of tapers, which says how much the spectrum scatters.
     """
-    offset, slope = aperiodic_line(power, hz, band)
+    offset, slope = aperiodic_line(power, hz, band, notched)
     near = (hz > 0) & (hz <= PEAK_BAND[1] + _PEAK_REACH_HZ)
     near_hz = hz[near]
     excess_db = decibels(power[near]) - 10 * (offset + slope * np.log10(near_hz))

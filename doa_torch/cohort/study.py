@@ -12,16 +12,21 @@ import pandas as pd
 import torch
 
 from doa_torch.cohort.case import MeasuredCase, measure_case
-from doa_torch.cohort.columns import groups_of, own_columns
+from doa_torch.cohort.checks import require_names
+from doa_torch.cohort.columns import excluded_in, groups_of, own_columns
 from doa_torch.cohort.details import Details
+from doa_torch.cohort.differences import group_differences
+from doa_torch.cohort.flow import flow_table
 from doa_torch.cohort.groups import group_spectra
-from doa_torch.cohort.phases import USUAL_RULES
+from doa_torch.cohort.over_time import TIME_COLUMNS
+from doa_torch.cohort.phases import USUAL_RULES, overruled
 from doa_torch.cohort.ranking import DIFFERENCE_COLUMNS, PK_COLUMNS, rank_against
 from doa_torch.cohort.results import CohortResults
 from doa_torch.cohort.settings import Settings
+from doa_torch.cohort.summary import SUMMARY_COLUMNS
 from doa_torch.cohort.tables import (
     LEFT_OUT_COLUMNS,
-    SUMMARY_COLUMNS,
+    over_time_table,
     spectra_table,
     summary_table,
     suppression_table,
@@ -29,7 +34,17 @@ from doa_torch.cohort.tables import (
 from doa_torch.cohort.threads import side_by_side
 from doa_torch.cohort.windows import feature_columns, feature_table
 from doa_torch.datasets.dataset import Case, DataSet
-from doa_torch.errors import InputError, WriteError, notices_to, notify, readable, require_integer
+from doa_torch.errors import (
+    InputError,
+    WriteError,
+    keeps_notices,
+    notices_to,
+    notify,
+    readable,
+    require_integer,
+)
+from doa_torch.evaluation.resampling import FEW_PATIENTS
+from doa_torch.io.names import spelled_alike
 from doa_torch.io.output_folder import locked_folder
 from doa_torch.io.output_gate import require_output_folder
 from doa_torch.io.recording import Recording
@@ -41,6 +56,9 @@ from doa_torch.setting_limits import MAX_MEASURES
 from doa_torch.settings_file import new_record
 
 _TRIAL_SFREQ = 250.0
+_NO_NUMBERS = (
+    "no clean window has a number for it. Name bis, conscious, or a column of numbers in the label files."
+)
 _SAME_RATE = 1.01  # rates that come from time stamps differ a little
 
 
@@ -66,7 +84,11 @@ def _tried_features(features: Features, settings: Settings) -> dict[str, Any]:
     noise = 20 * torch.randn(n_times, generator=torch.Generator().manual_seed(0))
     with notices_to(lambda _: None):
         table = feature_table(Recording(noise, sfreq), chosen, settings)
-    taken = {*SUMMARY_COLUMNS, *(f"{band}_db" for band in settings.all_bands)}
+    taken = {
+        *SUMMARY_COLUMNS,
+        *(TIME_COLUMNS if settings.over_time else ()),
+        *(f"{band}_db" for band in settings.all_bands),
+    }
     if (n_measures := len(feature_columns(table)) + len(settings.all_bands)) > MAX_MEASURES:
         raise InputError(
             f"The features and bands make {n_measures:,} measures; the limit is {MAX_MEASURES}, as every two are "
@@ -93,6 +115,9 @@ def spectrogram_files(cases: Sequence[Case]) -> dict[str, str]:
 class Study:
     """The arguments are those of `measure_cohort`. Each recording that fails is told to `on_failure`."""
 
+    notices: Sequence[str] = ()
+
+    @keeps_notices
     def __init__(
         self,
         dataset: DataSet,
@@ -110,7 +135,10 @@ class Study:
             require_integer("n_jobs", n_jobs, 1, 256)
         self.dataset = dataset
         self.settings = settings
-        self.groups = groups_of(dataset.cases, settings.by)
+        self.columns = own_columns(dataset.cases)
+        self.excluded = excluded_in(self.columns, settings.exclude)
+        self.cases = [case for case in dataset if case.name not in self.excluded]
+        self.groups = groups_of(self.columns, settings.by, self.excluded)
         self.features = _tried_features(features, settings)
         self.model = load_model() if model is None else model
         if not isinstance(self.model, Model):
@@ -119,6 +147,7 @@ class Study:
             raise InputError(
                 f"The model predicts {self.model.task}, and no index. Name one that does, or none."
             )
+        require_names(self.cases, settings)
         self.spectrograms: dict[str, Path] = {}
         self.n_jobs = n_jobs
         self.on_failure = on_failure
@@ -151,7 +180,7 @@ class Study:
 
     def _measure_at_one_rate(self) -> list[MeasuredCase]:
         """Rates are known only once the files are read, so the faster recordings of a mixed study are done twice."""
-        measured = self._measure(self.dataset.cases)
+        measured = self._measure(self.cases)
         lowest = min((item.sfreq for item in measured.values()), default=0)
         faster = [item.case for item in measured.values() if item.sfreq > _SAME_RATE * lowest]
         if faster and self.settings.resample is None:
@@ -166,7 +195,10 @@ class Study:
         self, measured: list[MeasuredCase], unused_labels: list[str]
     ) -> list[tuple[str, str, str, str]]:
         subjects = {case.name: case.subject for case in self.dataset}
-        rows = [(subjects[name], name, "the recording", reason) for name, reason in self.failures.items()]
+        reasons = (
+            dict.fromkeys(self.excluded, f"the column {self.settings.exclude} excludes it") | self.failures
+        )
+        rows = [(subjects[name], name, "the recording", reason) for name, reason in reasons.items()]
         rows += [("", name, "the file", reason) for name, reason in self.dataset.left_out.items()]
         # That nobody has BIS is no loss, unless it was asked for.
         unasked = [f"Pk against {label}" for label in unused_labels if self.settings.against is None]
@@ -185,7 +217,8 @@ class Study:
             if is_ours(spec["_target_"]):  # with its defaults, which a later version might change
                 specs[name] = spec_of(build(spec, {}, sfreq=sfreq))
         settings = asdict(self.settings) | {
-            "phases": USUAL_RULES | dict(self.settings.phases),
+            "phases": overruled(USUAL_RULES, self.settings.phases),
+            "artefact_limits": self.settings.limits._asdict(),
             "bands": self.settings.all_bands,
             "features": specs,
         }
@@ -193,33 +226,52 @@ class Study:
             "cohort", settings, described_model(self.model), [case.name for case in self.dataset]
         )
 
+    def _measure_all(self) -> list[MeasuredCase]:
+        """With those that have too little clean EEG, and so no row in the summary."""
+        opened = self._measure_at_one_rate()
+        if not opened:
+            name, reason = next(iter(self.failures.items()))
+            raise InputError(f"No recording could be measured. The first, {name}, failed so: {reason}")
+        if not any(item.rows for item in opened):
+            raise InputError(f"No recording has {self.settings.min_clean_s:g} s of clean EEG. Ask for less.")
+        spellings = spelled_alike((phase for item in opened for phase in item.phases), "Among the phases")
+        for item in opened:
+            item.respell(spellings)
+        return opened
+
+    def _warn_of_small_groups(self, measured: list[MeasuredCase]) -> None:
+        subjects = pd.Series({item.case.name: item.case.subject for item in measured})
+        sizes = subjects.groupby(self.groups[subjects.index], observed=True).nunique()
+        if self.settings.by and len(small := sizes[sizes < FEW_PATIENTS]):
+            listed = " and ".join(f"{group} has {size}" for group, size in small.items())
+            notify(f"Some groups have too few patients to conclude from: {listed}.")
+
+    @keeps_notices
     def run(self, spectrograms: Path | None = None) -> CohortResults:
         """`spectrograms` is a scratch folder to write those to."""
         if spectrograms:
             files = spectrogram_files(self.dataset.cases)
             self.spectrograms = {name: spectrograms / file for name, file in files.items()}
-        measured = self._measure_at_one_rate()
-        if not measured:
-            name, reason = next(iter(self.failures.items()))
-            raise InputError(f"No recording could be measured. The first, {name}, failed so: {reason}")
+        opened = self._measure_all()
+        measured = [item for item in opened if item.rows]
+        self._warn_of_small_groups(measured)
         groups = self.groups[[item.case.name for item in measured]].cat.remove_unused_categories()
         labels = [label for label in self.settings.labels if any(label in item.labels for item in measured)]
         unused_labels = [label for label in self.settings.labels if label not in labels]
-        left_out = self._left_out(measured, unused_labels)
+        left_out = self._left_out(opened, unused_labels)
         if self.settings.against:
             for label in unused_labels:
-                self._fail(
-                    f"Pk against {label}",
-                    "no recording has numbers for it. Name bis, conscious, or a column of the label files.",
-                )
+                left_out.append(("", "", f"Pk against {label}", _NO_NUMBERS))
+                self._fail(f"Pk against {label}", _NO_NUMBERS)
         rankings = [rank_against(label, measured, self.settings.seed, self.n_jobs) for label in labels]
         left_out += [row for ranking in rankings for row in ranking.left_out]
         scores = pd.DataFrame([row for ranking in rankings for row in ranking.scores], columns=PK_COLUMNS)
         differences = pd.DataFrame(
             [row for ranking in rankings for row in ranking.differences], columns=DIFFERENCE_COLUMNS
         )
+        summary = summary_table(measured, self.columns)
         return CohortResults(
-            summary=summary_table(measured, own_columns(self.dataset.cases)),
+            summary=summary,
             spectra=spectra_table(measured, self.settings.hz),
             suppression=suppression_table(measured),
             group_spectra=group_spectra(measured, groups, self.settings),
@@ -227,6 +279,10 @@ class Study:
             pk_differences=differences.assign(simulated=self.dataset.simulated),
             left_out=pd.DataFrame(left_out, columns=LEFT_OUT_COLUMNS),
             details=Details(self.dataset, self.settings, measured, groups, self._record(measured)),
+            group_differences=group_differences(summary, groups).assign(simulated=self.dataset.simulated),
+            flow=flow_table(self.dataset.cases, self.excluded, opened, self.groups),
+            over_time=over_time_table(measured) if self.settings.over_time else None,
+            notices=[*self.dataset.notices, *self.notices],
         )
 
 
@@ -249,6 +305,12 @@ def measure_cohort(
     spectrograms: str | os.PathLike[str] | None = None,
     n_jobs: int | None = None,
     seed: int = 0,
+    over_time: bool = False,
+    artefacts: bool = True,
+    artefact_limits: Mapping[str, float] | None = None,
+    average: str = "mean",
+    min_clean_s: float = 0.0,
+    exclude: str | None = None,
 ) -> CohortResults:
     """Measure each patient's EEG in each phase of the operation. Nothing is trained.
 
@@ -274,6 +336,12 @@ def measure_cohort(
         spectrograms: A folder to write each recording's spectrogram to.
         n_jobs: How many recordings are measured at once. By default it is torch's number of threads, up to 8.
         seed: Decides how patients are resampled.
+        over_time: Whether to give the table `over_time`, with a row for each window.
+        artefacts: Whether to leave out windows that are far larger, sharper or flatter than the EEG around them.
+        artefact_limits: Changes those ratios, which are `{"large": 5, "sharp": 3, "quiet": 5}`.
+        average: "mean" or "median", over the windows of a phase.
+        min_clean_s: A phase with less clean EEG than this is left out.
+        exclude: A column of the manifest. The recordings with a yes in it are left out.
 
     Returns:
         The tables. Their `save` also writes the report.
@@ -297,6 +365,12 @@ def measure_cohort(
         order=order,
         delay=delay,
         seed=seed,
+        over_time=over_time,
+        artefacts=artefacts,
+        artefact_limits=artefact_limits or {},
+        average=average,
+        min_clean_s=min_clean_s,
+        exclude=exclude,
     )
     study = Study(dataset, settings, features, model, n_jobs, lambda text: notify(f"Left out: {text}"))
     if spectrograms is None:

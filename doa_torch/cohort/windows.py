@@ -11,16 +11,20 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from doa_torch import functional as F
+from doa_torch.cohort.artefacts import outliers
+from doa_torch.cohort.phases import time_within
 from doa_torch.cohort.settings import Settings
 from doa_torch.errors import InputError
 from doa_torch.functional.bursts import LOWEST_SFREQ
 from doa_torch.functional.spectrum import spectrum
 from doa_torch.io.electrodes import most_frontal
+from doa_torch.io.filters import Filters
 from doa_torch.io.recording import Recording
 from doa_torch.pipeline.extraction import extract_features
 from doa_torch.pipeline.quality import bad_electrodes
 
 _SAMPLES_AT_ONCE = 2**20
+_ON_EDGE_S = 0.13  # half the step between the seconds that are judged
 
 
 class Spectra(NamedTuple):
@@ -45,14 +49,27 @@ class FrontalWindows:
     sfreq: float  # of the recording
     start_s: np.ndarray
     end_s: np.ndarray
-    quality: np.ndarray  # as `features` words it
+    quality: np.ndarray  # as `features` words it, or else as `artefacts` does
     spectra: Spectra
     features: pd.DataFrame
-    spells: np.ndarray | None  # of suppression, (n_spells, 2) in seconds; None if the rate is too low to tell
+    suppression: np.ndarray | None  # (n_periods, 2) in seconds; None if the rate is too low to tell
+    filters: Filters
 
     @property
     def is_clean(self) -> np.ndarray:
         return self.quality == "ok"
+
+    @property
+    def suppressed_s(self) -> np.ndarray:
+        return self.suppressed_since(self.start_s)
+
+    def suppressed_since(self, since_s: np.ndarray) -> np.ndarray:
+        """The time in suppression from then until each window's end."""
+        if self.suppression is None:
+            return np.full(len(since_s), np.nan)
+        if not len(self.suppression):
+            return np.zeros(len(since_s))
+        return time_within(self.suppression.tolist(), since_s, self.end_s).round(6)
 
 
 def _frontal_channel(recording: Recording) -> Recording:
@@ -120,18 +137,42 @@ def feature_columns(table: pd.DataFrame) -> list[str]:
     return list(table.columns[list(table.columns).index("quality") + 1 :])
 
 
+def _with_outliers(
+    quality: np.ndarray, start_s: np.ndarray, end_s: np.ndarray, found: dict[str, np.ndarray]
+) -> np.ndarray:
+    """A second whose middle is on the edge between two windows lies in both."""
+    for word, time_s in found.items():
+        holds_one = np.searchsorted(time_s, end_s + _ON_EDGE_S) > np.searchsorted(
+            time_s, start_s - _ON_EDGE_S
+        )
+        quality = np.where(holds_one & (quality == "ok"), word, quality)
+    return quality
+
+
 def windows_of(recording: Recording, features: dict[str, Any], settings: Settings) -> FrontalWindows:
     frontal = _frontal_channel(recording)
     table = feature_table(frontal, features, settings)
     end_s = table.time_s.to_numpy()
     start_s = np.append(0.0, end_s[:-1])
     quality = table.quality.to_numpy(object)
+    suppression = _suppression(frontal.data[0], frontal.sfreq)
+    if settings.artefacts:
+        periods = np.zeros((0, 2)) if suppression is None else suppression
+        found = outliers(frontal.data[0], frontal.sfreq, periods, settings.limits)
+        quality = _with_outliers(quality, start_s, end_s, found)
     spectra = _spectra(frontal.data[0], frontal.sfreq, start_s, settings)
     spectra.multitaper[quality != "ok"] = np.nan
     spectra.welch[quality != "ok"] = np.nan
     values = table[feature_columns(table)].replace([np.inf, -np.inf], np.nan)
     values[quality != "ok"] = np.nan
-    suppression = _suppression(frontal.data[0], frontal.sfreq)
     return FrontalWindows(
-        frontal.ch_names[0], frontal.sfreq, start_s, end_s, quality, spectra, values, suppression
+        frontal.ch_names[0],
+        frontal.sfreq,
+        start_s,
+        end_s,
+        quality,
+        spectra,
+        values,
+        suppression,
+        recording.filters,
     )

@@ -43,6 +43,9 @@ _CONTRAST = 2.0  # of a burst over a spell
 _FLOOR_EXPONENT = 1.5  # a higher floor may be small waking EEG, so the contrast must grow with it
 _BRIEF_CONTRAST = 4 * _CONTRAST  # over a dip that is not steady
 _RIPPLE = 1.3  # within a spell, over its floor
+_TYPICAL_CONTRAST = 1.5  # of all the EEG between periods of suppression, and not only of its peaks
+
+LEAST_SHARE = 0.1  # of a minute. With less suppression than that, clinicians call the EEG nearly continuous
 
 
 class _Frames(NamedTuple):
@@ -116,11 +119,15 @@ def _steady(sizes: Tensor) -> Tensor:
     return pad(sizes, (_STEADY - 1, 0), value=torch.inf).unfold(-1, _STEADY, 1).amax(-1)
 
 
+def _hurdle(frames: _Frames) -> Tensor:
+    """What a burst is measured against. White noise is no sign of waking, so it is taken off."""
+    floor = (frames.size.square() - frames.muscle.square()).clamp_min(_LEAST_FLOOR**2).sqrt()
+    return floor**_FLOOR_EXPONENT
+
+
 def _bursts(frames: _Frames, is_small: Tensor) -> Tensor:
     """Only EEG that has come back from a quiet spell is a burst. Small EEG after large EEG may well be waking."""
-    # White noise is no sign of waking, so it is taken off.
-    floor = (frames.size.square() - frames.muscle.square()).clamp_min(_LEAST_FLOOR**2).sqrt()
-    hurdle = (floor**_FLOOR_EXPONENT).where(is_small, torch.inf)
+    hurdle = _hurdle(frames).where(is_small, torch.inf)
     least_burst = torch.minimum(_CONTRAST * _steady(hurdle), _BRIEF_CONTRAST * hurdle)
     return frames.brain.where(_often_under(least_burst, frames.brain), torch.nan)
 
@@ -180,6 +187,25 @@ def burst_suppression_chunk(
     return marks, SuppressionState(kept_samples.clone(), frames[..., -_HISTORY - 1 : -1].clone())
 
 
+def _minute_sums(values: Tensor) -> Tensor:
+    """Over each minute that holds a frame: (..., n) -> (..., n + _RECENT - 1)."""
+    return pad(values, (_RECENT - 1, _RECENT - 1)).unfold(-1, _RECENT, 1).sum(-1)
+
+
+def _geometric_means(sizes: Tensor, counted: Tensor) -> Tensor:
+    """Of the `counted` frames in each such minute. An artefact hardly moves them."""
+    counted = counted & sizes.isfinite()
+    return (_minute_sums(sizes.log().where(counted, 0)) / _minute_sums(counted.to(sizes.dtype))).exp()
+
+
+def _in_discontinuous_minutes(frames: _Frames, is_quiet: Tensor) -> Tensor:
+    """Ordinary EEG has a few dips too, most of all as it shrinks in emergence, and nobody would mark those."""
+    is_common = _minute_sums(_widened(is_quiet).to(frames.size.dtype)) >= LEAST_SHARE * _RECENT
+    between = _geometric_means(frames.size, ~_widened(is_quiet))
+    is_faint = between < _TYPICAL_CONTRAST * _geometric_means(_hurdle(frames), is_quiet)
+    return ~starts_of_runs(~is_common | is_faint, _RECENT)
+
+
 def _with_hindsight(x: Tensor, sfreq: float) -> Tensor:
     step = _step(sfreq)
     margin = _FRAMES_PER_S // 2 * step  # which puts each step in the middle of its frame
@@ -189,7 +215,9 @@ def _with_hindsight(x: Tensor, sfreq: float) -> Tensor:
     is_silent = silent_after | silent_before
     has_lasted = in_long_runs(_padded(_widened(is_silent), 0, _LONGEST_CHECK), _LONGEST_CHECK)
     in_silence = is_silent & has_lasted[..., :-_LONGEST_CHECK]
-    spell_frames = _spell_frames(after_bursts | before_bursts, in_silence)
+    between_bursts = in_long_runs(after_bursts | before_bursts | in_silence, _SHORTEST_SPELL)
+    between_bursts &= _in_discontinuous_minutes(_Frames(*frames.unbind(-2)), between_bursts)
+    spell_frames = _spell_frames(between_bursts, in_silence)
     # A list of spells should not hold the fragments that make no odds to a ratio.
     is_outside = in_long_runs(~_padded(spell_frames, _SHORTEST_BURST, _SHORTEST_BURST), _SHORTEST_BURST)
     whole_spells = in_long_runs(~is_outside, _FRAMES_PER_S)
@@ -210,6 +238,7 @@ def burst_suppression(x: Tensor, sfreq: float, causal: bool = True) -> Tensor:
         sfreq: The sampling rate in Hz, at least 60.
         causal: If true, a mark rests only on the two minutes or so before it. It comes 1 s late, and the first
             spell of a series has none. If false, later EEG counts too, and each spell is marked where it lies.
+            Dips are then left out unless they fill a tenth of a minute, with clearly larger EEG between them.
 
     Returns:
         (..., n_times): 1 in a spell, 0 elsewhere, and NaN where `x` is not finite, with no gradient. Its mean over

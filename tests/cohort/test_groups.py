@@ -23,9 +23,36 @@ def manifest(tmp_path):
     return with_columns
 
 
-def test_two_spellings_of_a_group_are_refused(manifest):
-    with pytest.raises(InputError, match="both 'Yes' and 'yes'"):
-        measure_cohort(manifest(delirium=["yes", "no", "Yes"]), by="delirium")
+def groups(results):
+    return results.details.groups.astype(object).fillna("none").tolist()
+
+
+def test_two_spellings_of_a_group_are_one_group(manifest):
+    results = measure_cohort(manifest(delirium=["yes", "no", "Yes"]), by="delirium")
+    assert groups(results) == ["delirium = yes", "delirium = no", "delirium = yes"]
+    assert any("'Yes' is taken for 'yes'" in notice for notice in results.notices)
+
+
+@pytest.mark.parametrize("cell", ["-999", "999", "UNK", "NA"])
+def test_a_missing_age_is_in_no_group(manifest, cell):
+    results = measure_cohort(manifest(age=["40", cell, "71"]), by="age")
+    assert groups(results) == ["age = 40", "none", "age = 71"]
+    assert results.summary.age.isna().tolist() == [False, True, False]
+
+
+def test_an_excluded_recording_is_counted_and_never_opened(manifest, tmp_path):
+    cases = manifest(drug=["a", "a", "b"], dropped=["", "Yes", "no"])
+    (tmp_path / "p1.edf").unlink()
+    results = measure_cohort(cases, by="drug", exclude="dropped")
+    assert results.summary.subject.tolist() == ["a", "c"]
+    counts = results.flow[["group", "listed", "excluded", "failed", "analysed"]]
+    assert counts.to_numpy().tolist() == [["drug = a", 2, 1, 0, 1], ["drug = b", 1, 0, 0, 1]]
+    assert "the column dropped excludes it" in results.left_out.reason.tolist()
+
+
+def test_an_unclear_exclusion_is_refused(manifest):
+    with pytest.raises(InputError, match="'withdrew' for p1.edf"):
+        measure_cohort(manifest(dropped=["no", "withdrew", ""]), exclude="dropped")
 
 
 def test_a_group_whose_recordings_all_failed_is_no_group(manifest, tmp_path):

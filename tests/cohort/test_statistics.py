@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.stats import somersd
 
-from doa_torch import InputError, Notice, Recording, datasets, extract_features, measure_cohort
+from doa_torch import InputError, Recording, datasets, extract_features, measure_cohort
 from tests.cohort.signals import SFREQ, coloured, sine, study_of, times
 from tests.support import patient
 
@@ -84,9 +84,9 @@ def test_consciousness_comes_from_the_markers():
     assert results.pk.set_index("measure").loc["alpha_db", ["direction", "pk"]].tolist() == ["falls", 1]
 
 
-def test_a_label_that_nobody_has_is_reported():
-    with pytest.warns(Notice, match="Pk against moas: no recording has"):
-        assert study_of(sedation(0), LABELS, against="moas").pk.empty
+def test_a_label_that_nobody_has_is_refused_with_those_that_there_are():
+    with pytest.raises(InputError, match="moas.*The labels are: moaas"):
+        study_of(sedation(0), LABELS, against="moas")
 
 
 def test_a_recording_that_lacks_a_measure_of_the_others_is_named():
