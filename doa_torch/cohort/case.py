@@ -1,5 +1,6 @@
 """All that a study keeps of one recording. It is small, so that hundreds fit in memory."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -83,6 +84,16 @@ def _phases(
     if WHOLE in map(name_key, phases):
         raise InputError(f"the phase {WHOLE} is always the whole recording. Give yours another name.")
     return {WHOLE: [(0.0, duration_s)], **phases}, source
+
+
+def _tell_of_recurring_events(case: Case, labels: Labels, settings: Settings) -> None:
+    counts = Counter(name_key(event.text) for event in labels.events)
+    for rule in settings.given_rules.values():
+        for moment in rule.start + rule.end:
+            if (count := counts[name_key(moment.anchor)]) > 1:
+                notify(
+                    f"{case.name}: it has the event {moment.anchor} {count} times, and its phases take the first."
+                )
 
 
 def _add_phase(measured: MeasuredCase, name: str, observed: Observed, settings: Settings) -> None:
@@ -200,6 +211,7 @@ def measure_case(
     markers = markers_of(labels, LabelSettings())
     times = anchor_times(markers, labels.events, recording.duration_s)
     phases, phase_source = _phases(case, labels, times, settings)
+    _tell_of_recurring_events(case, labels, settings)
     windows = windows_of(recording, features, settings)
     seconds = pd.Series(windows.end_s - windows.start_s).groupby(windows.quality).sum().to_dict()
     suppression = np.zeros((0, 2)) if windows.suppression is None else windows.suppression

@@ -8,14 +8,14 @@ import pandas as pd
 from doa_torch.cohort.phases import PHASE
 from doa_torch.datasets.columns import column_cells
 from doa_torch.datasets.dataset import Case
-from doa_torch.errors import InputError
+from doa_torch.errors import InputError, notify
 from doa_torch.io.formats.text import parse_number
+from doa_torch.io.missing import is_yes
 from doa_torch.io.names import name_key, spelled_alike
 
 EVERYONE = "all patients"
 MAX_GROUPS = 7
 _DATA_SET = "dataset"
-_YES = ("yes", "y", "true", "1", "x", "ja", "oui", "sí", "si")
 _NO = ("no", "n", "false", "0", "none", "nein", "non")
 
 
@@ -67,12 +67,13 @@ def excluded_in(columns: pd.DataFrame, exclude: str | None) -> list[str]:
         return []
     cells = _column(columns, exclude, "exclude recordings by").dropna()
     answers = cells.astype(str).str.casefold()
-    if len(unclear := cells[~answers.isin((*_YES, *_NO))]):
+    says_yes = answers.map(is_yes).astype(bool)
+    if len(unclear := cells[~says_yes & ~answers.isin(_NO)]):
         raise InputError(
             f"The column {exclude} has {str(unclear.iloc[0])!r} for {unclear.index[0]}. Write yes to leave it out, "
             "or no, and keep any reason in another column."
         )
-    if len(excluded := list(cells.index[answers.isin(_YES)])) == len(columns):
+    if len(excluded := list(cells.index[says_yes])) == len(columns):
         raise InputError(
             f"The column {exclude} excludes every recording. A yes in it means to leave one out."
         )
@@ -86,7 +87,15 @@ def groups_of(columns: pd.DataFrame, by: str | None, excluded: Collection[str] =
     values = _column(columns, by, "split it by")
     if not pd.api.types.is_numeric_dtype(values):  # codes such as 007 and 7
         values = values.map(spelled_alike(values.dropna(), f"In the column {by}"))
-    levels = sorted(values.dropna().unique())
+    levels = sorted(
+        values.dropna().unique(), key=lambda level: level.casefold() if isinstance(level, str) else level
+    )
+    words = [level for level in levels if parse_number(str(level)) is None]
+    if 0 < len(words) < len(levels) / 2:
+        notify(
+            f"The column {by} has {words[0]!r} among its numbers, so each value is a group. "
+            "Correct it if that is a slip."
+        )
     if not levels:
         raise InputError(f"The column {by} is empty, so it cannot split the study. Fill it in.")
     if len(levels) > MAX_GROUPS and pd.api.types.is_numeric_dtype(values):

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 
 from doa_torch.cohort.courses import Aligned, aligned_edges
 from doa_torch.cohort.details import Details
-from doa_torch.cohort.phases import MARKERS, WHOLE
+from doa_torch.cohort.phases import WHOLE
 from doa_torch.evaluation.resampling import FEW_PATIENTS
+from doa_torch.io.labels import MARKERS
 from doa_torch.report.drawing import COLOURS, GREY, grid, legend_above, literal
 from doa_torch.report.words import in_words
 

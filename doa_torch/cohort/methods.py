@@ -232,7 +232,8 @@ class Methods:
                 f" Each measure, averaged over the last {settings.n_smoothed * settings.length_s:g} s (the index and "
                 f"the suppression ratio as they stood), was compared with {labels} by "
                 f"prediction probability (Pk){self._cite('pk')}, on the pooled windows in which all were known. For a "
-                "measure that falls as the label rises we give 1 - Pk."
+                "measure that falls as the label rises we give 1 - Pk. A window took the nearest value of BIS "
+                "within 5 s, and of any other label within 30 s."
             )
         return (
             f"{text} The 95% intervals of spectra and of Pk are percentiles of {N_RESAMPLES:,} resamples of whole "

@@ -7,9 +7,10 @@ import pandas as pd
 
 from doa_torch.cohort.courses import alpha_peaks
 from doa_torch.cohort.labels import BIS, bis_at
-from doa_torch.cohort.phases import MARKERS, WHOLE, Spans, wholly_within
+from doa_torch.cohort.phases import WHOLE, Spans, wholly_within
 from doa_torch.cohort.settings import Settings
 from doa_torch.cohort.summary import Observed
+from doa_torch.io.labels import MARKERS
 
 TIME_COLUMNS = ["time_s", *(f"from_{marker}_s" for marker in MARKERS), "phase", "quality"]
 

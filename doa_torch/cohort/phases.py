@@ -13,7 +13,6 @@ from doa_torch.io.recording import Annotation
 
 PHASE = "phase"  # the column of the label files, or of the manifest
 WHOLE = "all"
-MARKERS = ("induction", "recovery")
 USUAL_RULES = {
     "baseline": "start..induction-30",
     "maintenance": "induction+120|start..recovery-180|end",

@@ -12,6 +12,7 @@ from typing import Any
 
 from doa_torch.errors import InputError, notify, require_integer, some_of
 from doa_torch.io.labels import Labels
+from doa_torch.io.missing import is_yes
 from doa_torch.io.names import name_key, spelled_alike
 from doa_torch.io.recording import Recording
 
@@ -38,7 +39,7 @@ class Case:
     def says_simulated(self) -> bool:
         """Whether its table has a column `simulated`, which says so."""
         cells = [cell for heading, cell in self.columns.items() if heading.lower() == "simulated"]
-        return any(cell.strip().lower() in ("yes", "true", "1") for cell in cells)
+        return any(map(is_yes, cells))
 
     def recording(self) -> Recording:
         """The recording alone, with the artefacts that its labels mark."""

@@ -10,14 +10,13 @@ from doa_torch.datasets.dataset import DataSet, PathLike, given
 from doa_torch.datasets.listing import Listing, cases_of, study_labels_in
 from doa_torch.errors import InputError, keeps_notices, notify, readable
 from doa_torch.io.formats.text import decoding, parse_number, parse_quantity
-from doa_torch.io.labels import Vocabulary
+from doa_torch.io.labels import MARKERS, Vocabulary
 from doa_torch.io.manifest_layout import MANIFEST_COLUMNS, MANIFEST_LAYOUT
 from doa_torch.io.names import as_stored
 from doa_torch.io.naming import advising, naming
 from doa_torch.io.spreadsheet import Row, in_row, read_rows, unused_headings
 from doa_torch.io.times import parse_time, start_from
 
-_MARKERS = ("induction", "recovery")
 _LONGEST_NAME = 255
 
 
@@ -86,7 +85,7 @@ def _listing(
         words,
         reading,
         bads=_names(cells.get("bads", "")),
-        markers={marker: parse_time(cells[marker], units[marker]) for marker in _MARKERS if marker in cells},
+        markers={marker: parse_time(cells[marker], units[marker]) for marker in MARKERS if marker in cells},
         label_files=_label_files(folder, cells.get("labels", "")),
         start=cells.get("start"),
         columns=row.further,

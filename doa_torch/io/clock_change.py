@@ -8,7 +8,7 @@ _LONGEST_STEP_S = 600  # among rarer entries, a jump cannot be told from a pause
 _FEWEST_STEPS = 5
 
 
-def clock_change(seconds: np.ndarray, of_day_s: np.ndarray) -> tuple[int, float] | None:
+def clock_change(seconds: np.ndarray, of_day_s: np.ndarray, duration_s: float) -> tuple[int, float] | None:
     """The place of the first time after the jump, and its size. The times are in the order of their rows."""
     steps = np.diff(seconds)
     if len(steps) < _FEWEST_STEPS:
@@ -22,4 +22,8 @@ def clock_change(seconds: np.ndarray, of_day_s: np.ndarray) -> tuple[int, float]
     jumps = np.flatnonzero(is_at_change & (np.abs(np.abs(steps) - _HOUR_S) <= slack_s))
     if len(jumps) != 1:
         return None
-    return int(jumps[0]) + 1, float(np.sign(steps[jumps[0]]) * _HOUR_S)
+    jump_s = float(np.sign(steps[jumps[0]]) * _HOUR_S)
+    is_forward = jump_s * np.sign(np.median(steps)) >= 0
+    if is_forward and seconds.min() >= 0 and seconds.max() <= duration_s + slack_s:  # it may well be a pause
+        return None
+    return int(jumps[0]) + 1, jump_s

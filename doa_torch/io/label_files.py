@@ -15,7 +15,7 @@ from doa_torch.io.formats.source import monitor_track
 from doa_torch.io.formats.text import parse_number
 from doa_torch.io.grid import cell_at
 from doa_torch.io.headers import Header, TableSource, naming_table
-from doa_torch.io.label_layout import TIMES, label_layout
+from doa_torch.io.label_layout import MONITORED, TIMES, label_layout
 from doa_torch.io.label_parts import Part, read_part
 from doa_torch.io.label_shares import Share
 from doa_torch.io.label_times import Entry, spread_over_minutes, timed
@@ -28,7 +28,6 @@ from doa_torch.io.spreadsheet import Row, in_row, read_body, unused_headings
 from doa_torch.io.times import is_time
 
 _WHOLE = Share()
-_MONITORED = ("bis", "sqi")
 _DESCRIBING = {*TIMES, "duration", "rater", "occasion"}  # columns that label nothing by themselves
 
 
@@ -43,9 +42,13 @@ def _is_entry(row: Row, header: Header) -> bool:
 
 def _clean_values(rows: list[Row], part: Part) -> None:
     """Take the per cent signs off numbers, and empty the missing cells."""
-    missing = {column: missing_cells(column, cells) for column, cells in part.distinct.items()}
+    missing = {
+        column: missing_cells(column, cells, holds_states=True) for column, cells in part.distinct.items()
+    }
+    for kind in missing.keys() & MONITORED:  # 99 is a reading, and what lies beyond 100 is missing anyway
+        missing[kind] = {cell for cell in missing[kind] if parse_number(cell) is None}
     for row in rows:
-        for name in row.cells.keys() & {*missing, *_MONITORED}:
+        for name in row.cells.keys() & {*missing, *MONITORED}:
             cell = row.cells[name]
             number = cell.removesuffix("%").rstrip()
             if cell in missing.get(name, ()):
@@ -67,7 +70,7 @@ class _Filing:
         self.ledger = ledger
         self.is_bids = is_bids
         # Each kind's time and value, by the second in which they fall.
-        self.monitored: dict[str, dict[int, tuple[float, float]]] = {kind: {} for kind in _MONITORED}
+        self.monitored: dict[str, dict[int, tuple[float, float]]] = {kind: {} for kind in MONITORED}
         self.marker_rows: dict[str, list[Entry]] = {}
 
     def class_of(self, row: Row) -> str:
@@ -86,7 +89,7 @@ class _Filing:
             self.ledger.leave_out(row.number, f"for lying past the recording's end at {duration_s:g} s.")
         onset_s = max(entry.start_s, 0)  # what began earlier holds from the start
         length_s = max(entry.end_s, 0) - onset_s
-        for kind in _MONITORED:
+        for kind in MONITORED:
             if kind in row.cells and entry.start_s >= 0:
                 self._add_monitored(entry, kind)
         for name in self.columns:
@@ -151,7 +154,7 @@ class _Filing:
 
     def close(self) -> None:
         self._close_markers()
-        tracks = {kind: self._track(kind) for kind in _MONITORED if self.monitored[kind]}
+        tracks = {kind: self._track(kind) for kind in MONITORED if self.monitored[kind]}
         if not (bis := trusted_bis(tracks)):
             return
         if np.isnan(bis.values).all() and np.isfinite(tracks["bis"].values).any():
@@ -163,11 +166,13 @@ def _after(known: Track | None, added: Track) -> Track:
     """The BIS of a recording that may have some already, as when a monitor was started again."""
     if not known or not len(known.time_s):
         return added
-    first, second = sorted((known, added), key=lambda track: track.time_s[0])
-    if first.time_s[-1] < second.time_s[0]:
-        return Track(*np.concatenate([first, second], axis=1))
-    notify("its BIS takes the place of the track that the recording already has.")
-    return added
+    is_outside = (known.time_s < added.time_s[0]) | (known.time_s > added.time_s[-1])
+    if not is_outside.all():
+        notify("its BIS takes the place of the track that the recording already has.")
+        return added
+    time_s, values = np.concatenate([known, added], axis=1)
+    order = np.argsort(time_s)
+    return Track(time_s[order], values[order])
 
 
 def early_marker(marker: str, time_s: float) -> str:
@@ -228,7 +233,7 @@ def read_label_file(
             _clean_values(rows, part)
             entries = timed(rows, header, recording, ledger, is_bids)
             filing = _Filing(labels, words, columns, ledger, is_bids)
-            for entry in spread_over_minutes(entries, {*columns, *_MONITORED}, ledger):
+            for entry in spread_over_minutes(entries, {*columns, *MONITORED}, ledger):
                 if _holds_label(entry.row, unused):
                     with in_row(entry.row.number):
                         filing.add(entry, recording.duration_s)

@@ -13,6 +13,7 @@ from doa_torch.io.own_tables import is_own_table
 from doa_torch.io.times import SERIALS, is_time, parse_time
 
 TIMES = ("start", "end")
+MONITORED = ("bis", "sqi")
 _COLUMNS = {
     "start": (
         *("onset", "begin", "from", "start_time", "time", "timestamp", "time_stamp", "date_time", "datetime"),

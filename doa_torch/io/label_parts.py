@@ -12,6 +12,7 @@ import numpy as np
 from doa_torch.errors import InputError, notices_to, notify
 from doa_torch.io.formats.text import chosen_encoding
 from doa_torch.io.headers import ColumnLayout, Header, TableSource, find_headers, only_header
+from doa_torch.io.label_layout import MONITORED
 from doa_torch.io.label_shares import Share, subject_cells
 from doa_torch.io.ledger import Ledger
 
@@ -29,7 +30,7 @@ def _distinct(header: Header, layout: ColumnLayout) -> dict[str, set[str]]:
     return {
         name: set(header.column(place).values())
         for place, name in enumerate(header.names)
-        if name and name in (*layout.wanted, "bis", "sqi")
+        if name and name in (*layout.wanted, *MONITORED)
     }
 
 

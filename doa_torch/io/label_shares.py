@@ -72,7 +72,7 @@ class Roll:
         for spell, index in self.indexes:
             spelling = spell(text)
             if spelling and spelling in index:
-                subjects = {owner.subject for owner in index[spelling]}
+                subjects = {name_key(owner.subject) for owner in index[spelling]}
                 return index[spelling] if len(subjects) == 1 else set()
         return set()
 
@@ -155,19 +155,18 @@ def _sheets_of(owner: Owner, sheets: list[_Sheet], is_private: bool) -> list[_Sh
         raise InputError(
             f"none of its sheets ({listed_sheets(headers)}) is named {owner.subject!r}. Add one."
         )
-    if not meant and (
-        all(sheet.column for sheet in sheets) or (is_private and _hold_different_things(sheets))
-    ):
+    if not meant and (is_private or all(sheet.column for sheet in sheets)):
         meant = sheets
-    if not meant:
-        chosen = only_header(headers, "labels")
-        meant = [sheet for sheet in sheets if sheet.header is chosen]
-    return [sheet for sheet in meant if heading_key(sheet.header.grid.sheet) == "labels"] or meant
+    is_called_labels = any(heading_key(sheet.header.grid.sheet) == "labels" for sheet in meant)
+    if meant and _hold_different_things(meant) and not is_called_labels:
+        return meant
+    chosen = only_header([sheet.header for sheet in meant] or headers, "labels")
+    return [sheet for sheet in sheets if sheet.header is chosen]
 
 
-def _share(owner: Owner, sheet: _Sheet, sheets: list[_Sheet], is_private: bool, is_for_study: bool) -> Share:
+def _share(owner: Owner, sheet: _Sheet, has_others: bool, is_private: bool, is_for_study: bool) -> Share:
     """A recording's part of a sheet. `is_private` says that the file was given for this subject alone."""
-    title = sheet.header.grid.sheet if len(sheets) > 1 else ""
+    title = sheet.header.grid.sheet if has_others else ""
     is_private = is_private or owner in sheet.titled
     cells = sheet.cells_of(owner)
     names_anyone = any(sheet.named.values())
@@ -246,6 +245,10 @@ def shares_of(
             return {owner: [Share()] for owner in users}
         with naming_table(source):
             sheets = [_Sheet(header, roll) for header in find_headers(source, label_layout())]
+            has_others = len(sheets) > 1
+            sheets = [
+                sheet for sheet in sheets if heading_key(sheet.header.grid.sheet) != "manifest"
+            ] or sheets
             is_shared_whole = len(sheets) == 1 and not sheets[0].column and not sheets[0].titled
             if is_shared_whole and not is_private and not is_for_study:
                 _require_same_for_all(sheets[0].header)
@@ -255,7 +258,9 @@ def shares_of(
         for owner in users:
             try:
                 meant = _sheets_of(owner, sheets, is_private)
-                shares[owner] = [_share(owner, sheet, sheets, is_private, is_for_study) for sheet in meant]
+                shares[owner] = [
+                    _share(owner, sheet, has_others, is_private, is_for_study) for sheet in meant
+                ]
             except InputError as error:
                 shares[owner] = [Share(refusal=str(error))]
         _report_unclaimed(sheets, shares)

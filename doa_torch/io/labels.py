@@ -27,6 +27,7 @@ MARKER_WORDS = {
     "induction": ["induction", "LOC", "loss of consciousness"],
     "recovery": ["recovery", "ROC", "recovery of consciousness", "return of consciousness"],
 }
+MARKERS = tuple(MARKER_WORDS)
 
 
 class Interval(NamedTuple):
@@ -192,7 +193,7 @@ def check_labels(labels: Labels, recording: Recording) -> None:
         if time_s > length:
             raise InputError(
                 f"{name}: {marker} at {time_s:g} s lies past its end at {length:g} s. "
-                "Count times from the start of the recording."
+                "Count times from the start of the recording, or leave it out if the EEG ended first."
             )
     if labels.markers.get("recovery", np.inf) <= labels.markers.get("induction", -np.inf):
         raise InputError(

@@ -9,9 +9,10 @@ from doa_torch.io.headers import heading_key
 NO_VALUE = MISSING - {"none"}  # which among words is an answer, as for premedication
 _NOT_KNOWN = ("unk", "unknown", "missing", "n.a.", "n/k", "not known", "not recorded")
 _CODE = re.compile(r"-?99+([.,]0*|[.,]9+)?|-(77+|88+)")  # as statistics programs and study forms write them
-_FAR = 5  # times the largest of the other values
+_FAR = 3  # times the largest of the other values
 _OF_IDS_OR_TIMES = re.compile(
-    r"(.*_)?(id|no|nr|mrn|time|onset|start|end)|(case|subject|patient|record|study)_?(id|number|code)|(case|ane|op)(start|end)"
+    r"(.*_)?(id|no|nr|mrn|onset|start|end)|(case|subject|patient|record|study)_?(id|number|code)"
+    r"|(case|ane|op)(start|end)|time"
 )
 
 
@@ -27,18 +28,31 @@ def _codes(cells: set[str], others: list[float]) -> set[str]:
     }
 
 
-def missing_cells(heading: str, cells: Iterable[str]) -> set[str]:
-    """The distinct cells that stand for no value: words such as NA or UNK, and codes such as -99 or 999."""
+def missing_cells(heading: str, cells: Iterable[str], holds_states: bool = False) -> set[str]:
+    """The distinct cells that stand for no value: words such as NA or UNK, and codes such as -99 or 999.
+
+    Where a column `holds_states`, "unknown" among other words is a state of its own, which ends the one before it.
+    """
     distinct = set(cells)
-    missing = {cell for cell in distinct if cell.strip().lower() in (*NO_VALUE, *_NOT_KNOWN)}
-    nones = {cell for cell in distinct if cell.strip().lower() == "none"}
+
+    def among(*words: str) -> set[str]:
+        return {cell for cell in distinct if cell.strip().lower() in words}
+
+    missing = among(*NO_VALUE) | (set() if holds_states else among(*_NOT_KNOWN))
+    if_numeric = among("none", *_NOT_KNOWN)
     coded = set(filter(_CODE.fullmatch, distinct))
-    numbers = list(map(parse_number, distinct - missing - nones - coded))
+    numbers = [parse_number(cell.removesuffix("%")) for cell in distinct - missing - if_numeric - coded]
     if numbers and None not in numbers:
-        missing |= nones
+        missing |= if_numeric
     if _OF_IDS_OR_TIMES.fullmatch(heading_key(heading)):
         return missing
+    if heading_key(heading).endswith("_time"):  # a moment may come late, and a duration cannot be negative
+        coded = {cell for cell in coded if cell.startswith("-")}
     return missing | _codes(coded, [number for number in numbers if number is not None])
+
+
+def is_yes(cell: str) -> bool:
+    return cell.strip().casefold() in ("yes", "y", "true", "1", "x", "ja", "oui", "sí", "si")
 
 
 def is_worth_a_notice(cell: str) -> bool:

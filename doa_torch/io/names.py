@@ -8,7 +8,7 @@ from pathlib import Path
 from doa_torch.errors import notify, some_of
 
 # Signs and decimal marks stay, so that A+ is not A-, and 0.5 is not 0.05.
-_PARTS = re.compile(r"(?:^-)?\d+(?:[.,]\d+)?|[^\d\s_.,:/#()'-]+|-$")
+_PARTS = re.compile(r"(?:(?<![^\s(])[-.])?\d+(?:[.,]\d+)?|[^\d\s_.,:/#()'-]+|-$")
 
 
 def name_key(name: object) -> str:

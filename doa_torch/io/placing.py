@@ -13,6 +13,7 @@ from doa_torch.io.times import DAY_S, NO_DATE, SERIALS, Time, from_serial
 
 _HOUR_S = 3600
 _LONGEST_SERIES_DAYS = 14
+_NEAR_S = 2 * _HOUR_S
 _EARLY_S = 300  # by which labels may begin before their recording
 _HOURLESS = re.compile(r"\d\d:\d\d[.,]\d")  # how a spreadsheet saves a clock time with a fraction of a second
 
@@ -200,15 +201,17 @@ def _are_hours_and_minutes(bare: list[Time], clock: _WallClock, is_among_elapsed
     by_clock = [clock.since_start(written) + 60 for written in bare]
     share_by_clock = _share_within(by_clock, clock.duration_s + 120)
     share_if_elapsed = _share_within(_elapsed(bare), clock.duration_s)
-    if clock.is_midnight or share_by_clock <= 0.5:
+    # The EEG may have been attached after induction, or taken off before waking.
+    is_near = _share_within(np.add(by_clock, _NEAR_S), clock.duration_s + 2 * _NEAR_S) > 0.5
+    if clock.is_midnight or not is_near:
         return False
     first = bare[0]
-    if not share_if_elapsed:
+    if not share_if_elapsed and share_by_clock > 0:
         notify(
             f"{first.text!r} is read as a clock time, as minutes and seconds would lie past the recording's end."
         )
         return True
-    if share_by_clock >= share_if_elapsed and not is_among_elapsed:
+    if share_by_clock >= share_if_elapsed > 0 and not is_among_elapsed:
         notify(
             f"{first.text!r} is read as a clock time. For minutes and seconds, add (mm:ss) to the column's heading."
         )
@@ -223,7 +226,7 @@ def _are_hours_and_minutes(bare: list[Time], clock: _WallClock, is_among_elapsed
 
 def _without_clock_change(times: list[Time], placed: list[float], duration_s: float) -> list[float]:
     """For clock times in the order of their rows."""
-    change = clock_change(np.array(placed), np.array([written.of_day_s for written in times]))
+    change = clock_change(np.array(placed), np.array([written.of_day_s for written in times]), duration_s)
     if change is None:
         return placed
     first_after, jump_s = change

@@ -10,7 +10,7 @@ from doa_torch.errors import InputError, notify, require_choice, require_positiv
 from doa_torch.io.cells import Cells
 from doa_torch.io.formats.text import parse_numbers
 from doa_torch.io.labels import Labels
-from doa_torch.io.names import first_spellings, name_key
+from doa_torch.io.names import name_key, spelled_alike
 from doa_torch.targets.base import Target, covering
 from doa_torch.targets.outputs import Classes, Ordinal, Output, Value
 
@@ -95,7 +95,7 @@ class Column(Target):
 
     def _classes_of_words(self, cells: list[str]) -> tuple[list[Any], list[Any]]:
         """The classes, and each cell's place among them or None."""
-        names = sorted(set(first_spellings(cells).values()), key=str.casefold)
+        names = sorted(set(spelled_alike(cells, f"In the column {self.name}").values()), key=str.casefold)
         classes = [str(level) for level in self.classes or names]
         # A stored model may have two classes that differ only in punctuation.
         places = {name_key(word): place for place, word in enumerate(classes)}

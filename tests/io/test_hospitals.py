@@ -52,7 +52,9 @@ def labels_of(text, start=None):
         ("balance", "-300 800 -99", ""),
         ("premedication", "none midazolam n/a", "n/a"),
         ("site_id", "1 2 999", ""),
-        ("incision_time", "10 20 999 -99", ""),
+        ("incision_time", "10 20 999 -999", "-999"),
+        ("anestart", "10 20 999 -99", ""),
+        ("weight", "70 250 999", "999"),
     ],
 )
 def test_which_cells_are_missing(heading, cells, missing):
@@ -67,6 +69,21 @@ def test_these_are_one_name(names):
 @pytest.mark.parametrize("names", ["1_1 11", "A+ A- A", "<65 >65", "0.5 0.05", "-1 1", "कि का", "? !"])
 def test_these_are_not(names):
     assert len(set(map(name_key, names.split()))) == len(names.split())
+
+
+def test_a_sign_or_a_point_after_a_space_counts():
+    assert name_key("RASS -1") != name_key("RASS 1")
+    assert name_key(".5 mg") != name_key("5 mg")
+
+
+def test_a_signal_quality_of_99_is_no_code():
+    assert labels_of("time,bis,sqi\n5,50,99\n10,50,15\n").bis.values[0] == 50
+
+
+def test_a_subject_with_two_spellings_keeps_its_rows():
+    Path("bis.csv").write_text("subject,time,bis\nP1,5,90\n")
+    cases = manifest("path,subject\na.edf,P1\nb.edf,p1\n", labels="bis.csv")
+    assert all(case.load()[1].bis for case in cases)
 
 
 def test_two_spellings_of_a_subject_are_one_patient(notices):
@@ -95,8 +112,9 @@ def test_bis_runs_on_when_the_clocks_change(notices, jump_at, jump):
     assert "the clocks change" in notices[0]
 
 
-def test_an_hour_without_bis_by_day_stays_a_pause():
-    start = datetime(2026, 3, 29, 9, 30)
+@pytest.mark.parametrize("hour", [9, 1])
+def test_an_hour_without_bis_that_fits_the_recording_stays_a_pause(hour):
+    start = datetime(2026, 3, 29, hour, 30)
     seconds = [*range(0, 1800, 10), *range(5400, 7000, 10)]
     rows = "".join(f"{start + timedelta(seconds=time_s)},50\n" for time_s in seconds)
     assert labels_of(f"time,bis\n{rows}", start).bis.time_s.tolist() == seconds

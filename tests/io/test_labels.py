@@ -155,6 +155,7 @@ def test_clock_times_cross_midnight_and_need_a_start(tmp_path):
     [
         ("23:37,LOC\n00:10,ROC", {"induction": 420, "recovery": 2400}, "read as a clock time. For minutes"),
         ("23:35,L.O.C.", {"induction": 300}, "read as a clock time. For minutes"),
+        ("23:10,LOC", {"induction": 1390}, "As a clock time it would be -1200 s"),
         ("23:35,LOC\n2000,ROC", {"induction": 1415, "recovery": 2000}, "As a clock time it would be 300 s"),
     ],
 )
