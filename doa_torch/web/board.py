@@ -124,20 +124,21 @@ class Board:
             if key:
                 self.event_keys.add(key)
             time_s = self.n_samples / self.sfreq
-            self.events.append({"time_s": time_s, "text": text, "is_struck": False})
+            self.events.append({"time_s": time_s, "text": text, "is_struck": False, "key": key})
             self.unlogged.append((time_s, text))
             self.n_edits += 1
             return True
 
-    def strike(self, number: int) -> bool:
-        """Take an event back. The log keeps it, and gains a note. False if the log has been closed."""
+    def strike(self, number: int, is_struck: bool = True) -> bool:
+        """Take an event back, or restore it. The log keeps it, and gains a note. False if the log has been closed."""
         with self.lock:
             event = self.events[number]
-            if not event["is_struck"] and not self.has_ended:
-                self.events[number] = event | {"is_struck": True}
-                self.unlogged.append((event["time_s"], f"struck out: {event['text']}"))
+            if event["is_struck"] != is_struck and not self.has_ended:
+                self.events[number] = event | {"is_struck": is_struck}
+                note = "struck out" if is_struck else "restored"
+                self.unlogged.append((event["time_s"], f"{note}: {event['text']}"))
                 self.n_edits += 1
-            return self.events[number]["is_struck"]
+            return self.events[number]["is_struck"] == is_struck
 
     def take_events(self, last: bool = False) -> list[tuple[float, str]]:
         """The events that the log does not have yet. After the `last` call, none is accepted."""

@@ -1,6 +1,7 @@
 // The three charts. Each is drawn afresh from what the page holds.
 const MARGIN = { left: 62, right: 66, top: 8, bottom: 22 };
 const INK = { text: "#a9b4c0", grid: "#30363d", index: "#56b4e9", bis: "#e6edf3", eeg: "#7ee2a8", event: "#d2a8ff" };
+const LINE_PX = 15;
 const FIRST_SHADE = "0".charCodeAt(0);
 
 export function clock(seconds) {
@@ -92,16 +93,28 @@ export function drawTrend(canvas, about, rows, events, times) {
     if (row.alarm) chart.fill("#ff4d5e", during, [high - 0.06 * (high - low), high]);
     if (row.technical_alarm) chart.fill("#ffd23f", during, [low, low + 0.06 * (high - low)]);
   }
+  drawEvents(chart, events.filter((event) => event.time_s >= times[0]));
   if (about.band) chart.line(course("bis"), INK.bis, 1.2, [4, 3]);
   chart.line(course("level"), INK.index, 2.2);
-  events
-    .filter((event) => event.time_s >= times[0])
-    .forEach(({ time_s: time, text }, at) => {
-      const isLate = time > (times[0] + times[1]) / 2;
-      const [x, y] = [chart.x(time) + (isLate ? -4 : 4), chart.box.bottom - 18 - 14 * (at % 3)];
-      chart.line(chart.yRange.map((value) => [time, value]), INK.event, 1);
-      chart.text(text.slice(0, 24), x, y, isLate ? "right" : "left", INK.event);
+}
+
+/** The latest first. Each gets its whole text, or else its time as the list has it, where that covers no other. */
+function drawEvents(chart, events) {
+  const { left, right, top, bottom } = chart.box;
+  const lines = Array.from({ length: Math.max(1, Math.floor((bottom - top - 12) / LINE_PX)) }, () => []);
+  const fits = (taken, [from, to]) => from >= left && to <= right && taken.every(([start, end]) => to < start || from > end);
+  for (const { time_s: time } of events) chart.line(chart.yRange.map((value) => [time, value]), INK.event, 1);
+  for (const { time_s: time, text } of events.toReversed()) {
+    const x = chart.x(time);
+    const choices = [text, clock(time)].flatMap((words) => {
+      const width = chart.pen.measureText(words).width + 8;
+      return lines.flatMap((taken, line) => [[x, x + width], [x - width, x]].map((span) => ({ words, taken, line, span })));
     });
+    const place = choices.find(({ taken, span }) => fits(taken, span));
+    if (!place) continue;
+    place.taken.push(place.span);
+    chart.text(place.words, place.span[0] + 4, bottom - 14 - LINE_PX * place.line, "left", INK.event);
+  }
 }
 
 export function drawSpectra(canvas, { scales, colours }, rows, times) {

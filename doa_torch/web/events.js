@@ -1,5 +1,6 @@
-// Marks events, lists them, and strikes out mistakes.
+// Marks events, lists them, and strikes out mistakes or brings them back.
 import { clock } from "./charts.js";
+import { onPress } from "./taps.js";
 
 const TIMEOUT_MS = 10_000;
 
@@ -9,14 +10,16 @@ const refusal = document.getElementById("refusal");
 const newKey = () => Math.random().toString(36).slice(2);
 // It stands for what is in the field. However often that is sent, the monitor marks it once.
 let key = newKey();
+let listedRun = "";
+let items = [];
 
 function refuse(text) {
   refusal.textContent = text;
   refusal.hidden = !text;
 }
 
-/** Whether the monitor took it. If not, the page says `failure` and why. */
-async function send(path, content, failure) {
+/** Whether the monitor took it. If not, the page says that it was not `done`, or that it cannot tell. */
+async function send(path, content, done) {
   try {
     const response = await fetch(path, {
       method: "POST",
@@ -24,10 +27,11 @@ async function send(path, content, failure) {
       body: JSON.stringify(content),
       signal: AbortSignal.timeout(TIMEOUT_MS),
     });
-    refuse(response.ok ? "" : `${failure}. ${await response.text()}`);
+    refuse(response.ok ? "" : `Not ${done}. ${await response.text()}`);
     return response.ok;
   } catch {
-    refuse(`${failure}: the monitor does not answer.`);
+    // The request may have arrived, and only its answer be lost.
+    refuse(`The monitor does not answer, so it may not be ${done}. It is safe to try again.`);
     return false;
   }
 }
@@ -36,26 +40,44 @@ async function mark(submission) {
   submission.preventDefault();
   const content = { text: field.value.trim(), key };
   if (!content.text) return;
-  const isMarked = await send("events", content, "Not marked");
-  if (isMarked && key === content.key) field.value = "";
+  if (await send("events", content, "marked")) settle(content.key);
+  else if (items.some((row) => row.dataset.key === content.key)) settle(content.key);
 }
 
-function item(event, number, run) {
+/** The monitor has the event with this key. */
+function settle(markedKey) {
+  if (markedKey === key) {
+    field.value = "";
+    key = newKey();
+  }
+  refuse("");
+}
+
+function newItem(event, number, run) {
   const row = document.createElement("li");
-  const words = row.appendChild(document.createElement("span"));
-  words.textContent = `${clock(event.time_s)} ${event.text}`;
-  row.classList.toggle("struck", event.is_struck);
-  if (event.is_struck) return row;
-  const button = row.appendChild(document.createElement("button"));
-  button.textContent = "Strike out";
-  button.ariaLabel = `Strike out ${words.textContent}`;
-  // The list moves as it changes, so the second half of a double click could hit another event.
-  button.addEventListener("click", (click) => click.detail < 2 && send("strike", { run, number }, "Not struck out"));
+  row.dataset.key = event.key;
+  row.appendChild(document.createElement("span")).textContent = `${clock(event.time_s)} ${event.text}`;
+  onPress(row.appendChild(document.createElement("button")), "strike", () => {
+    const isStruck = !row.classList.contains("struck");
+    send("strike", { run, number, is_struck: isStruck }, isStruck ? "struck out" : "restored");
+  });
   return row;
 }
 
+/** The rows stay and only change, so that the keyboard keeps its place. */
 export function showEvents(events, run) {
-  list.replaceChildren(...events.map((event, number) => item(event, number, run)).reverse());
+  if (run !== listedRun) {
+    [listedRun, items] = [run, []];
+    list.replaceChildren();
+  }
+  events.forEach((event, number) => {
+    if (!items[number]) list.prepend((items[number] = newItem(event, number, run)));
+    const [words, button] = items[number].children;
+    items[number].classList.toggle("struck", event.is_struck);
+    button.textContent = event.is_struck ? "Undo" : "Strike out";
+    button.ariaLabel = `${event.is_struck ? "Restore" : "Strike out"} ${words.textContent}`;
+    if (event.key === key) settle(key);
+  });
 }
 
 document.getElementById("marking").addEventListener("submit", mark);

@@ -2,11 +2,13 @@
 import { clock, drawSpectra, drawTrace, drawTrend } from "./charts.js";
 import { showEvents } from "./events.js";
 import { Sound } from "./sound.js";
+import { onPress } from "./taps.js";
 
 const FRESH_MS = 2300; // so that a loss shows within 3 s, and a sender's blocks of 2 s are no loss
 const TIMEOUT_MS = 10_000;
 const RETRY_MS = 400;
 const MAX_ROWS = 7200;
+const IN_SUPPRESSION = 0.1; // the ratio from which studies commonly count it
 const FORMATS = {
   bis: (value) => value.toFixed(0),
   sr: (value) => `${(100 * value).toFixed(0)} %`,
@@ -37,7 +39,7 @@ function banner(id, isShown, text) {
 /** Why no number may be shown, if so. */
 function whyStale() {
   const waitedMs = Date.now() - askedAt;
-  if (state?.has_ended) return "The recording has ended. NOT LIVE";
+  if (state?.has_ended) return "The recording has ended, or the monitor was stopped. NOT LIVE";
   if (!isConnected || waitedMs > FRESH_MS || waitedMs < 0) return "CONNECTION LOST: not live. Reconnecting…";
   if (!state || state.age_s === null) return "Waiting for EEG";
   return 1000 * state.age_s + waitedMs > FRESH_MS ? "SIGNAL LOST: no EEG is coming" : "";
@@ -48,6 +50,7 @@ function showNumbers(row) {
   const meaning = about?.meanings[row?.quality];
   write("index", text);
   write("quality", row ? `Quality: ${row.quality}${meaning ? ` (${meaning})` : ""}` : "");
+  element("suppression").hidden = !(row?.sr > IN_SUPPRESSION);
   element("index").classList.toggle("long", text.length > 3);
   for (const id of ["index", "quality"]) element(id).classList.toggle("doubted", row?.quality !== "ok");
   for (const [name, format] of Object.entries(FORMATS)) {
@@ -55,8 +58,8 @@ function showNumbers(row) {
   }
 }
 
-const ARMED = "No alarm. The waking alarm is armed.";
-const NOT_ARMED = "No alarm. The waking alarm is not armed: it needs 30 s of anaesthesia first.";
+const ARMED = "The waking alarm is armed.";
+const NOT_ARMED = "The waking alarm is not armed: it needs 30 s of anaesthesia first.";
 
 /** A lost signal ends no alarm. */
 function showAlarms(stale) {
@@ -65,14 +68,16 @@ function showAlarms(stale) {
   banner("lost", stale, stale);
   banner("alarm", last?.alarm);
   banner("technical", last?.technical_alarm, `■ TECHNICAL ALARM: ${cause}`);
-  banner("calm", !stale && !last?.alarm && !last?.technical_alarm, last?.armed ? ARMED : NOT_ARMED);
+  const arming = last?.armed ? ARMED : NOT_ARMED;
+  if (last?.technical_alarm) banner("calm", !stale && !last.alarm && !last.armed, arming);
+  else banner("calm", !stale && !last?.alarm, `No alarm. ${arming}`);
   const raised = { waking: last?.alarm, technical: last?.technical_alarm, lost: stale && last };
   const causes = Object.keys(raised).filter((name) => raised[name]);
   sound.follow(causes);
   write("sound", sound.isOn ? "Turn sound off" : "Turn sound on");
   write("silence", sound.silencedS ? `Silenced: ${sound.silencedS} s` : "Silence 2 min");
   element("sound").classList.toggle("wanting", !sound.isOn);
-  element("silence").disabled = !causes.length;
+  element("silence").hidden = !causes.length;
   document.title = `${last?.alarm ? "ALARM · " : stale ? "Not live · " : ""}doa_torch monitor`;
 }
 
@@ -133,8 +138,8 @@ async function follow() {
   }
 }
 
-element("sound").addEventListener("click", () => sound.toggle());
-element("silence").addEventListener("click", () => sound.toggleSilence());
+onPress(element("sound"), "sound", () => sound.toggle());
+onPress(element("silence"), "silence", () => sound.toggleSilence());
 document.addEventListener("visibilitychange", show);
 setInterval(show, 100);
 follow();

@@ -8,6 +8,7 @@ import ipaddress
 import logging
 import socket
 import threading
+import time
 from collections.abc import Awaitable, Callable, Coroutine, Iterator
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -28,6 +29,7 @@ _FILES = {
     "charts.js": "charts.js",
     "events.js": "events.js",
     "sound.js": "sound.js",
+    "taps.js": "taps.js",
 }
 _TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
 _HEADERS = {
@@ -37,6 +39,7 @@ _HEADERS = {
     "Cache-Control": "no-store",
 }
 _PACE_S = 0.1  # the server sets it, as browsers slow the timers of hidden pages
+_LAST_WORD_S = 0.5  # for the viewers to learn that this is the end, and no crash
 MAX_EVENT = 200  # characters
 
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
@@ -116,7 +119,7 @@ async def _strike(board: Board, request: web.Request) -> web.Response:
     is_listed = type(number) is int and 0 <= number < len(board.events)
     if not is_listed or content.get("run") != board.about["run"]:
         raise web.HTTPBadRequest(text="This monitor has no such event.")
-    if not board.strike(content["number"]):
+    if not board.strike(content["number"], content.get("is_struck") is not False):
         raise web.HTTPConflict(text="The recording has ended.")
     return web.Response(status=204)
 
@@ -175,6 +178,8 @@ def serving(board: Board, host: str, port: int) -> Iterator[str]:
         shown = f"[{bound}]" if address.version == 6 else bound
         yield f"http://{machine if address.is_unspecified else shown}:{port}/"
     finally:
+        if board.has_ended:
+            time.sleep(_LAST_WORD_S)
         wait_for(runner.cleanup())
         loop.call_soon_threadsafe(loop.stop)
         thread.join()

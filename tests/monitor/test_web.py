@@ -1,6 +1,8 @@
 """The page of a real monitor process, in a real browser."""
 
 import contextlib
+import itertools
+import re
 import shutil
 import signal
 import socket
@@ -272,7 +274,7 @@ def test_every_event_is_listed_and_a_mistake_can_be_struck_out(board, address, p
     page.goto(address)
     expect(page.locator("#events li")).to_have_count(12)
     page.get_by_label("Strike out 0:00:01 bolus 0").click()
-    expect(page.locator("#events .struck")).to_have_text("0:00:01 bolus 0")
+    expect(page.locator("#events .struck span")).to_have_text("0:00:01 bolus 0")
     assert board.take_events() == [(1, "struck out: bolus 0")]
 
 
@@ -283,7 +285,7 @@ def test_an_event_that_was_not_marked_keeps_its_text_and_the_list(board, page):
         mark(page, "bolus")
     page.fill("#event", "incision")
     page.click("#mark")
-    expect(page.locator("#refusal")).to_contain_text("Not marked")
+    expect(page.locator("#refusal")).to_contain_text("may not be marked")
     expect(page.get_by_text("bolus")).to_be_visible()
     with serving(board, "127.0.0.1", urlsplit(address).port):
         page.click("#mark")
@@ -316,6 +318,101 @@ def test_the_page_fits_a_window_that_has_grown(board, address, page):
         page.set_viewport_size({"width": width, "height": 900})
         wait_for(lambda: page.locator("#trace").evaluate("(chart) => chart.width === chart.clientWidth"), 20)
         assert page.evaluate("document.documentElement.scrollHeight") == 900
+
+
+def test_two_taps_strike_out_one_event_and_undo_restores_it(board, address, page):
+    for text in ("bolus", "incision"):
+        board.mark(text)
+    board.take_events()
+    page.goto(address)
+    button = page.locator("#events button").first
+    button.focus()
+    # The second tap comes as soon as the list has changed.
+    button.evaluate(
+        """(it) => {
+        const watch = new MutationObserver(() => [watch.disconnect(), it.click()]);
+        watch.observe(it, { childList: true });
+        it.click();
+    }"""
+    )
+    expect(button).to_have_text("Undo")
+    page.wait_for_timeout(800)
+    expect(button).to_be_focused()
+    assert board.take_events() == [(0, "struck out: incision")]
+    button.click()
+    expect(page.locator("#events .struck")).to_have_count(0)
+    assert board.take_events() == [(0, "restored: incision")]
+
+
+def test_a_double_click_silences(board, address, page):
+    second(board, alarm=1)
+    page.goto(address)
+    page.dblclick("#silence")
+    feed_until(board, lambda: "Silenced" in page.inner_text("#silence"), alarm=1)
+
+
+def test_a_mark_whose_answer_is_lost_is_shown_as_marked(board, address, page):
+    page.route("**/events", lambda route: (route.fetch(), route.abort()))
+    page.goto(address)
+    mark(page, "bolus")
+    expect(page.locator("#event")).to_have_value("")
+    expect(page.locator("#refusal")).to_be_hidden()
+
+
+def test_labels_on_the_trend_are_whole_and_apart(board, address, page):
+    page.add_init_script(
+        """const fill = CanvasRenderingContext2D.prototype.fillText;
+        window.labels = {};
+        CanvasRenderingContext2D.prototype.fillText = function (text, x, y) {
+            if (text.startsWith("bolus")) labels[text] = [x, x + this.measureText(text).width, y];
+            fill.call(this, text, x, y);
+        };"""
+    )
+    texts = [f"bolus of phenylephrine {dose}00 mcg" for dose in range(1, 6)]
+    for text in texts:
+        second(board)
+        board.mark(text)
+    page.goto(address)
+    wait_for(lambda: page.evaluate("Object.keys(labels).length"), 20)
+    labels = page.evaluate("labels")
+    assert sorted(labels) == texts
+    for (start, end, y), (other_start, other_end, other_y) in itertools.combinations(labels.values(), 2):
+        assert abs(y - other_y) >= 13 or end < other_start or other_end < start
+
+
+def test_a_technical_alarm_does_not_hide_that_the_waking_alarm_is_not_armed(board, address, page):
+    page.goto(address)
+    feed_until(board, page.locator("#technical").is_visible, technical_alarm=1)
+    expect(page.locator("#calm")).to_have_text(re.compile("^The waking alarm is not armed"))
+
+
+def test_burst_suppression_is_named(board, address, page):
+    reading = Reading(1.0, 20.0, 0.0, "ok", 0)
+    reading.sr = 0.5
+    page.goto(address)
+    wait_for(lambda: board.post(np.ones(100), [reading]) or page.locator("#suppression").is_visible(), 20)
+
+
+def test_a_monitor_that_is_stopped_does_not_look_like_a_crash(board, page):
+    with serving(board, "127.0.0.1", 0) as address:
+        page.goto(address)
+        feed_until(board, page.locator("#calm").is_visible)
+        board.take_events(last=True)
+    expect(page.locator("#lost")).to_contain_text("was stopped")
+    expect(page.locator("#trend")).to_have_css("opacity", "1")
+
+
+@pytest.mark.parametrize(("width", "height"), [(960, 520), (1280, 620), (375, 667)])
+def test_the_alarm_and_silence_stay_in_view(board, address, page, width, height):
+    page.set_viewport_size({"width": width, "height": height})
+    for number in range(12):
+        board.mark(f"bolus {number}")
+    second(board, alarm=1)
+    page.goto(address)
+    expect(page.locator("#events li")).to_have_count(12)
+    page.evaluate("scrollTo(0, document.body.scrollHeight)")
+    for name in ("#alarm", "#silence"):
+        expect(page.locator(name)).to_be_in_viewport(ratio=1)
 
 
 def posting(body, *headers):
