@@ -8,7 +8,7 @@ from doa_torch.io.headers import heading_key
 
 NO_VALUE = MISSING - {"none"}  # which among words is an answer, as for premedication
 _NOT_KNOWN = ("unk", "unknown", "missing", "n.a.", "n/k", "not known", "not recorded")
-_CODE = re.compile(r"-?99+([.,]0*|[.,]9+)?|-(77+|88+)")  # as statistics programs and study forms write them
+_CODE = re.compile(r"-?99+(\.9+)?|-(77+|88+)")  # as statistics programs and study forms write them
 _FAR = 3  # times the largest of the other values
 _OF_IDS_OR_TIMES = re.compile(
     r"(.*_)?(id|no|nr|mrn|onset|start|end)|(case|subject|patient|record|study)_?(id|number|code)"
@@ -16,11 +16,10 @@ _OF_IDS_OR_TIMES = re.compile(
 )
 
 
-def _codes(cells: set[str], others: list[float]) -> set[str]:
+def _codes(values: dict[str, float], others: list[float]) -> set[str]:
     """Those that lie far outside the other values, or below zero where none of those does."""
     largest = max(map(abs, others), default=float("inf"))
     has_negatives = min(others, default=0) < 0
-    values = {cell: float(cell.replace(",", ".")) for cell in cells}
     return {
         cell
         for cell, value in values.items()
@@ -40,14 +39,15 @@ def missing_cells(heading: str, cells: Iterable[str], holds_states: bool = False
 
     missing = among(*NO_VALUE) | (set() if holds_states else among(*_NOT_KNOWN))
     if_numeric = among("none", *_NOT_KNOWN)
-    coded = set(filter(_CODE.fullmatch, distinct))
-    numbers = [parse_number(cell.removesuffix("%")) for cell in distinct - missing - if_numeric - coded]
+    parsed = {cell: parse_number(cell.removesuffix("%")) for cell in distinct - missing - if_numeric}
+    coded = {cell: value for cell, value in parsed.items() if value and _CODE.fullmatch(f"{value:.12g}")}
+    numbers = [value for cell, value in parsed.items() if cell not in coded]
     if numbers and None not in numbers:
         missing |= if_numeric
     if _OF_IDS_OR_TIMES.fullmatch(heading_key(heading)):
         return missing
     if heading_key(heading).endswith("_time"):  # a moment may come late, and a duration cannot be negative
-        coded = {cell for cell in coded if cell.startswith("-")}
+        coded = {cell: value for cell, value in coded.items() if value < 0}
     return missing | _codes(coded, [number for number in numbers if number is not None])
 
 

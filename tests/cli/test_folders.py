@@ -316,7 +316,8 @@ def test_a_run_of_an_earlier_release_is_overwritten(tmp_path, monkeypatch, relea
 
 @pytest.mark.parametrize("name", ["sweep", "cohort"])
 def test_a_folder_from_before_there_were_lists_is_written_again(commands, finished, tmp_path, name):
-    folder = shutil.copytree(finished[name], tmp_path / "copy", ignore=shutil.ignore_patterns(".doa_torch-*"))
+    since_then = (".doa_torch-*", "comparison.csv", "flow.csv", "group_differences.csv", "kept_*")
+    folder = shutil.copytree(finished[name], tmp_path / "copy", ignore=shutil.ignore_patterns(*since_then))
     assert commands[name](folder, True, False)
     assert contents(folder).keys() == contents(finished[name]).keys()
 

@@ -93,6 +93,7 @@ def test_every_config_builds(option, tmp_path, monkeypatch):
                 [
                     option,
                     *["model.member.encoder._target_=torch.nn.Flatten"] * (option == "model=probe"),
+                    *["protocol.fixed.folds=[[sim01],[sim02]]"] * (option == "protocol=fixed"),
                     *(
                         ["pretrained=shipped", "tasks=null"]
                         if option.endswith(("pretrained", "external"))

@@ -57,7 +57,7 @@ def reported(tmp_path_factory):
         f"doa_torch {__version__}",
         "bandwidth of 2 Hz",
         "Higuchi T.",
-        "k_max 10",
+        "largest interval 10 samples",
         "to 30 s before induction",
         "it has no recovery",
     ],
@@ -75,7 +75,9 @@ def test_the_report_keeps_a_groups_name_as_text(reported):
 def test_each_figure_is_saved_as_png_and_pdf(reported):
     figures = {path.name for path in (reported / "figures").iterdir()}
     assert figures == {
-        f"{name}.{kind}" for name in ("spectra", "spectrograms", "courses", "pk") for kind in ("png", "pdf")
+        f"{name}.{kind}"
+        for name in ("spectra", "spectrograms", "courses", "pk", "kept_1")
+        for kind in ("png", "pdf")
     }
 
 

@@ -149,7 +149,7 @@ def test_a_sweep_pools_its_seeds_and_gains_a_tuned_row(cli):
     assert table.value["tuned"] == pytest.approx(table.value[better], abs=1e-3)
     assert pd.read_csv("sweep/summary.csv").job.nunique() == 4
     again = cli("compare sweep --out runs.csv")
-    assert again.out.partition("Saved")[0] == done.out.partition("Summary")[0]
+    assert again.out.partition("That file")[0] == done.out.partition("Summary")[0]
     runs = pd.read_csv("runs.csv")
     assert runs.run.unique().tolist() == [1, 2, 3] and runs.columns[-2:].tolist() == ["simulated", "p_holm"]
 

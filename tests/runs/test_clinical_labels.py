@@ -144,7 +144,7 @@ def test_the_report_shows_both_sides_of_each_patient_and_says_when_they_are_few(
     results = evaluate(load_model(), observed())
     results.save(tmp_path)
     page = (tmp_path / "report.html").read_text()
-    assert "index awake_coverage" in page and "index awake_under_60" in page
+    assert "index: coverage while awake" in page and "index: share under 60 while awake" in page
     assert "Only 2 patient(s) were scored" in page and "Only 2 patient(s) were scored" in repr(results)
 
 

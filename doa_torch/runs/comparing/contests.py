@@ -90,7 +90,8 @@ class Contest:
         entry.resampled = {
             name: values for name, values in scoring.resampled.items() if name in set(found.metric)
         }
-        if 0 < self.n_common < entry.n_rows:  # else the run's own are the same, and are not rounded
+        # Unless some run has lost rows, all keep their own scores. Stored ones are rounded, so the two never mix.
+        if 0 < self.n_common < max(other.n_rows for other in self.entries):
             own_scores = entry.scores[~entry.scores.metric.isin([*found.metric, *_of_rows(entry.part)])]
             entry.scores = pd.concat([found, own_scores])
 
