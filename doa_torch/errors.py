@@ -74,7 +74,7 @@ def collected_notices() -> Iterator[list[str]]:
 
 
 def keeps_notices(work: Callable[Arguments, Made]) -> Callable[Arguments, Made]:
-    """Add what is said during the work to the `notices` of its result. That of an `__init__` is its object."""
+    """Add what is said during the work to the `notices` of its result, or for an `__init__`, of its object."""
 
     @wraps(work)
     def keeping(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Made:

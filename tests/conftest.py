@@ -2,6 +2,7 @@ import gc
 import os
 import re
 import shlex
+import shutil
 import signal
 import sys
 from pathlib import Path
@@ -13,6 +14,7 @@ import torch
 
 from doa_torch import train
 from doa_torch.cli.main import main
+from doa_torch.errors import notices_to
 from doa_torch.functional import dispatch
 from doa_torch.runs import outcomes
 from doa_torch.training import fitting
@@ -113,6 +115,27 @@ def depth_run(tmp_path_factory):
         folder, "experiment=moca2009", *QUICK, "windows.length_s=10", "model.n_members=20", "model.keep=0.25"
     )
     return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    """Chromium, which reaches loopback alone."""
+    if not shutil.which("chromium"):
+        pytest.skip("no chromium on the PATH")
+    from playwright.sync_api import sync_playwright  # a machine for the device tests may lack it
+
+    with sync_playwright() as playwright:
+        only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=[only_loopback])
+
+
+@pytest.fixture
+def notices(tmp_path, monkeypatch):
+    """Those that a test gives, which runs in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    said = []
+    with notices_to(said.append):
+        yield said
 
 
 @pytest.fixture

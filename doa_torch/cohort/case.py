@@ -15,7 +15,7 @@ from doa_torch.cohort.pass_band import filters_in_words, weakened_bands
 from doa_torch.cohort.phases import PHASE, WHOLE, Spans, anchor_times, overruled, stated_phases
 from doa_torch.cohort.settings import Settings
 from doa_torch.cohort.spectral import decibels
-from doa_torch.cohort.summary import SUMMARY_COLUMNS, Observed, phase_row
+from doa_torch.cohort.summary import Observed, phase_row, summary_columns
 from doa_torch.cohort.windows import FrontalWindows, windows_of
 from doa_torch.datasets.dataset import Case
 from doa_torch.errors import InputError, notify
@@ -168,12 +168,7 @@ def _as_columns(
     labels: dict[str, np.ndarray], windows: FrontalWindows, settings: Settings
 ) -> dict[str, np.ndarray]:
     """BIS has its column anyway, and a label that is named like a measure gets a word in front."""
-    taken = {
-        *SUMMARY_COLUMNS,
-        *TIME_COLUMNS,
-        *windows.features,
-        *(f"{band}_db" for band in settings.all_bands),
-    }
+    taken = {*summary_columns(settings), *TIME_COLUMNS, *windows.features}
     return {
         f"label_{name}" if name in taken else name: values
         for name, values in labels.items()

@@ -9,21 +9,18 @@ from pathlib import Path, PurePosixPath
 from typing import Any
 
 import pandas as pd
-import torch
 
 from doa_torch.cohort.case import MeasuredCase, measure_case
-from doa_torch.cohort.checks import require_names
+from doa_torch.cohort.checks import require_names, tried_features
 from doa_torch.cohort.columns import excluded_in, groups_of, own_columns
 from doa_torch.cohort.details import Details
 from doa_torch.cohort.differences import group_differences
 from doa_torch.cohort.flow import flow_table
 from doa_torch.cohort.groups import group_spectra
-from doa_torch.cohort.over_time import TIME_COLUMNS
 from doa_torch.cohort.phases import USUAL_RULES, overruled
 from doa_torch.cohort.ranking import DIFFERENCE_COLUMNS, PK_COLUMNS, rank_against
 from doa_torch.cohort.results import CohortResults
 from doa_torch.cohort.settings import Settings
-from doa_torch.cohort.summary import SUMMARY_COLUMNS
 from doa_torch.cohort.tables import (
     LEFT_OUT_COLUMNS,
     over_time_table,
@@ -32,13 +29,11 @@ from doa_torch.cohort.tables import (
     suppression_table,
 )
 from doa_torch.cohort.threads import side_by_side
-from doa_torch.cohort.windows import feature_columns, feature_table
 from doa_torch.datasets.dataset import Case, DataSet
 from doa_torch.errors import (
     InputError,
     WriteError,
     keeps_notices,
-    notices_to,
     notify,
     readable,
     require_integer,
@@ -47,56 +42,16 @@ from doa_torch.evaluation.resampling import FEW_PATIENTS
 from doa_torch.io.names import spelled_alike
 from doa_torch.io.output_folder import locked_folder
 from doa_torch.io.output_gate import require_output_folder
-from doa_torch.io.recording import Recording
 from doa_torch.models.model import Model, load_model
 from doa_torch.models.model_file import described_model
-from doa_torch.pipeline.features import Features, by_column, resolve_features
-from doa_torch.pipeline.specs import build, function_layer, is_ours, spec_of
-from doa_torch.setting_limits import MAX_MEASURES
+from doa_torch.pipeline.features import Features, resolve_features
+from doa_torch.pipeline.specs import build, is_ours, spec_of
 from doa_torch.settings_file import new_record
 
-_TRIAL_SFREQ = 250.0
 _NO_NUMBERS = (
     "no clean window has a number for it. Name bis, conscious, or a column of numbers in the label files."
 )
 _SAME_RATE = 1.01  # rates that come from time stamps differ a little
-
-
-def _by_column(features: Any) -> dict[str, Any]:
-    if isinstance(features, Mapping):
-        return dict(features)
-    listed = [features] if isinstance(features, str) or callable(features) else list(features)
-    names = [
-        name if isinstance(name, str) else getattr(name, "__name__", type(name).__name__) for name in listed
-    ]
-    return by_column(zip(names, listed))
-
-
-def _tried_features(features: Features, settings: Settings) -> dict[str, Any]:
-    """With PE. They are tried on noise first, so that a faulty one is refused once, and not for each recording."""
-    chosen = {"pe": "pe"} | _by_column(features)
-    for name, feature in chosen.items():
-        if callable(feature) and not isinstance(feature, torch.nn.Module | type):
-            # The layer learns here what the function takes, before any thread shares it.
-            chosen[name] = function_layer(feature)
-    sfreq = settings.resample or _TRIAL_SFREQ
-    n_times = round(2 * settings.length_s * sfreq)
-    noise = 20 * torch.randn(n_times, generator=torch.Generator().manual_seed(0))
-    with notices_to(lambda _: None):
-        table = feature_table(Recording(noise, sfreq), chosen, settings)
-    taken = {
-        *SUMMARY_COLUMNS,
-        *(TIME_COLUMNS if settings.over_time else ()),
-        *(f"{band}_db" for band in settings.all_bands),
-    }
-    if (n_measures := len(feature_columns(table)) + len(settings.all_bands)) > MAX_MEASURES:
-        raise InputError(
-            f"The features and bands make {n_measures:,} measures; the limit is {MAX_MEASURES}, as every two are "
-            "compared. Choose fewer, or get their values from `doa-torch features`."
-        )
-    if clashing := [column for column in feature_columns(table) if column in taken]:
-        raise InputError(f"The summary already has a column {clashing[0]}. Give that feature another name.")
-    return chosen
 
 
 def spectrogram_files(cases: Sequence[Case]) -> dict[str, str]:
@@ -139,7 +94,7 @@ class Study:
         self.excluded = excluded_in(self.columns, settings.exclude)
         self.cases = [case for case in dataset if case.name not in self.excluded]
         self.groups = groups_of(self.columns, settings.by, self.excluded)
-        self.features = _tried_features(features, settings)
+        self.features = tried_features(features, settings)
         self.model = load_model() if model is None else model
         if not isinstance(self.model, Model):
             raise InputError(f"model must be what load_model gives, got {model!r}.")

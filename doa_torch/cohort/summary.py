@@ -16,8 +16,7 @@ from doa_torch.models.readings import states_of
 
 KEYS = ["subject", "recording", "phase"]
 SOURCE = ["channel", "sfreq"]
-# What a feature must not be called.
-SUMMARY_COLUMNS = (
+_FIXED_COLUMNS = (
     *KEYS,
     *("duration_s", "clean_s", "alpha_peak_hz", "aperiodic_slope", "sef95", "index", "index_s"),
     *("above_60_s", "within_40_60_s", "below_40_s", "suppressed_s", "suppressed_share", "sr", "bis"),
@@ -36,6 +35,11 @@ class Observed(NamedTuple):
     readings: pd.DataFrame | None  # of the index
     bis: Track | None
     labels: dict[str, np.ndarray]  # of each window, by their column in the tables
+
+
+def summary_columns(settings: Settings) -> set[str]:
+    """The names that a feature or a label cannot have."""
+    return {*_FIXED_COLUMNS, *(f"{band}_db" for band in settings.all_bands)}
 
 
 def _average(values: np.ndarray, settings: Settings) -> float:

@@ -34,9 +34,8 @@ class Survey:
     key: str  # stands for the case's content and settings
     digests: list[str]  # by which a model knows the recording again, whatever its name and labels
     other_labels: Labels  # without BIS
-    packed_bis: (
-        bytes  # its times and values, compressed, as they would take 16 bytes for each second of a cohort
-    )
+    # Its times and values are compressed, as they would take 16 bytes for each second of a cohort.
+    packed_bis: bytes
     sfreq: float
     duration_s: float
     ch_names: list[str]

@@ -264,9 +264,8 @@ class MeasuredTable(Table):
         return inputs
 
     def windows(self, positions: np.ndarray, width: int | None = None) -> Tensor:
-        if (
-            self.is_small and len(positions) >= self.layout.offsets[-1]
-        ):  # to sort them by entry would cost more
+        # To sort so many positions by entry would cost more than to hold the table.
+        if self.is_small and len(positions) >= self.layout.offsets[-1]:
             self.hold()
         return super().windows(positions, width)
 

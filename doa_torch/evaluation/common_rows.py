@@ -52,7 +52,7 @@ class RowSet:
         return replace(self, keys=self.keys[which], labels=self.labels[which])
 
     def places_in(self, other: Self) -> np.ndarray:
-        """Where each row lies in the other set, or -1. That must count in these recordings.
+        """Where each row lies in the other set, or -1. That set must number the recordings as this one does.
 
         Runs with different steps score one value of BIS at slightly different times, within a step of each other.
         """

@@ -72,7 +72,8 @@ def metric_title(metric: str) -> str:
 def axis_name(metric: str) -> str:
     if metric in ("mae", "rmse"):
         return "mean error (the labels' unit)"
-    return metric_name(metric) if "share" in metric_name(metric) else f"{metric_name(metric)} (share)"
+    words = metric_name(metric)
+    return words if "share" in words else f"{words} (share)"
 
 
 def with_interval(value: float, low: float, high: float) -> str:

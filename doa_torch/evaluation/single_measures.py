@@ -23,9 +23,8 @@ _LAYERS = {"pe": "PermutationEntropy", "sef95": "SpectralEdge", "beta_ratio": "B
 MEASURES = {"pe": "permutation entropy", "sef95": "spectral edge", "beta_ratio": "beta ratio"}
 SMOOTHING_S = 20
 _FORGETTING_S = 120  # after which the filter has no trace of where it began
-_BLOCK = (
-    100  # windows. A stretch is whole blocks, so that runs with nearly the same rows share it in the cache
-)
+# A stretch is whole blocks of so many windows, so that runs with nearly the same rows share it in the cache.
+_BLOCK = 100
 
 
 def _measuring(recipe: Recipe) -> Recipe | None:

@@ -200,8 +200,9 @@ def _geometric_means(sizes: Tensor, counted: Tensor) -> Tensor:
 
 def _in_discontinuous_minutes(frames: _Frames, is_quiet: Tensor) -> Tensor:
     """Ordinary EEG has a few dips too, most of all as it shrinks in emergence, and nobody would mark those."""
-    is_common = _minute_sums(_widened(is_quiet).to(frames.size.dtype)) >= LEAST_SHARE * _RECENT
-    between = _geometric_means(frames.size, ~_widened(is_quiet))
+    in_spell = _widened(is_quiet)
+    is_common = _minute_sums(in_spell.to(frames.size.dtype)) >= LEAST_SHARE * _RECENT
+    between = _geometric_means(frames.size, ~in_spell)
     is_faint = between < _TYPICAL_CONTRAST * _geometric_means(_hurdle(frames), is_quiet)
     return ~starts_of_runs(~is_common | is_faint, _RECENT)
 

@@ -21,7 +21,6 @@ from doa_torch.io.label_shares import Share
 from doa_torch.io.label_times import Entry, spread_over_minutes, timed
 from doa_torch.io.labels import Labels, Vocabulary, add_annotation, trusted_bis
 from doa_torch.io.ledger import Ledger
-from doa_torch.io.missing import missing_cells
 from doa_torch.io.naming import naming
 from doa_torch.io.recording import Annotation, Recording, Track, with_artefacts
 from doa_torch.io.spreadsheet import Row, in_row, read_body, unused_headings
@@ -42,16 +41,11 @@ def _is_entry(row: Row, header: Header) -> bool:
 
 def _clean_values(rows: list[Row], part: Part) -> None:
     """Take the per cent signs off numbers, and empty the missing cells."""
-    missing = {
-        column: missing_cells(column, cells, holds_states=True) for column, cells in part.distinct.items()
-    }
-    for kind in missing.keys() & MONITORED:  # 99 is a reading, and what lies beyond 100 is missing anyway
-        missing[kind] = {cell for cell in missing[kind] if parse_number(cell) is None}
     for row in rows:
-        for name in row.cells.keys() & {*missing, *MONITORED}:
+        for name in row.cells.keys() & part.missing.keys():
             cell = row.cells[name]
             number = cell.removesuffix("%").rstrip()
-            if cell in missing.get(name, ()):
+            if cell in part.missing[name]:
                 del row.cells[name]
                 part.ledger.remark(row.number, f"{cell} in the column {name} is taken to mean missing.")
             elif number != cell and parse_number(number) is not None:
@@ -159,10 +153,10 @@ class _Filing:
             return
         if np.isnan(bis.values).all() and np.isfinite(tracks["bis"].values).any():
             notify("its SQI is below 50 throughout, so no BIS counts. SQI must run from 0 to 100.")
-        self.labels.bis = _after(self.labels.bis, bis)
+        self.labels.bis = _joined_bis(self.labels.bis, bis)
 
 
-def _after(known: Track | None, added: Track) -> Track:
+def _joined_bis(known: Track | None, added: Track) -> Track:
     """The BIS of a recording that may have some already, as when a monitor was started again."""
     if not known or not len(known.time_s):
         return added

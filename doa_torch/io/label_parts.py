@@ -3,18 +3,19 @@
 import threading
 import zlib
 from collections import OrderedDict
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from doa_torch.errors import InputError, notices_to, notify
-from doa_torch.io.formats.text import chosen_encoding
+from doa_torch.io.formats.text import chosen_encoding, parse_number
 from doa_torch.io.headers import ColumnLayout, Header, TableSource, find_headers, only_header
 from doa_torch.io.label_layout import MONITORED
 from doa_torch.io.label_shares import Share, subject_cells
 from doa_torch.io.ledger import Ledger
+from doa_torch.io.missing import missing_cells
 
 _MOST_KEPT = 8  # tables
 
@@ -23,12 +24,20 @@ class Part(NamedTuple):
     header: Header
     body: dict[int, list[str]]
     ledger: Ledger  # it has counted the other rows
-    distinct: dict[str, set[str]]  # the cells of each column of values, in the whole table
+    missing: dict[str, set[str]]  # for each column of values, the cells that stand for none
 
 
-def _distinct(header: Header, layout: ColumnLayout) -> dict[str, set[str]]:
+def _missing_in(name: str, cells: Iterable[str]) -> set[str]:
+    missing = missing_cells(name, cells, holds_states=True)
+    if name in MONITORED:  # 99 is a reading, and what lies beyond 100 is missing anyway
+        return {cell for cell in missing if parse_number(cell) is None}
+    return missing
+
+
+def _missing(header: Header, layout: ColumnLayout) -> dict[str, set[str]]:
+    """A code is known by its whole column, and not by one patient's rows."""
     return {
-        name: set(header.column(place).values())
+        name: _missing_in(name, header.column(place).values())
         for place, name in enumerate(header.names)
         if name and name in (*layout.wanted, *MONITORED)
     }
@@ -39,7 +48,7 @@ class _DividedSheet:
 
     def __init__(self, header: Header, layout: ColumnLayout, column: str) -> None:
         body = header.body()
-        self.distinct = _distinct(header, layout)
+        self.missing = _missing(header, layout)
         self.n_rows = len(body)
         self.column = column
         self.header = header._replace(grid=header.grid.down_to(header.number))
@@ -64,7 +73,7 @@ class _DividedSheet:
     def part(self, subjects: tuple[str, ...]) -> Part:
         if not self.column:
             body = self._body(("",))
-            return Part(self.header, body, Ledger(body), self.distinct)
+            return Part(self.header, body, Ledger(body), self.missing)
         body = self._body(subjects)
         nameless = [number for number in self.nameless if number not in body]
         ledger = Ledger([*body, *nameless], self.n_rows - len(body) - len(nameless))
@@ -74,7 +83,7 @@ class _DividedSheet:
         for number, row in body.items():
             if not any(row[place : place + 1]):
                 ledger.remark(number, "the subject is empty, and is taken from the rows above.")
-        return Part(self.header, body, ledger, self.distinct)
+        return Part(self.header, body, ledger, self.missing)
 
 
 class _SharedFile:
@@ -128,4 +137,4 @@ def read_part(source: TableSource, layout: ColumnLayout, share: Share) -> Part:
         return _shared_sheet(source, layout, share).part(share.cells)
     header = _header_of(share, find_headers(source, layout))
     body = header.body()
-    return Part(header, body, Ledger(body), _distinct(header, layout))
+    return Part(header, body, Ledger(body), _missing(header, layout))

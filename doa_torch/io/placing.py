@@ -9,7 +9,7 @@ import numpy as np
 from doa_torch.errors import InputError, notify
 from doa_torch.io.clock_change import clock_change
 from doa_torch.io.drift import Drift
-from doa_torch.io.times import DAY_S, NO_DATE, SERIALS, Time, from_serial
+from doa_torch.io.times import DAY_S, NO_DATE, SERIALS, Time, from_serial, seconds_of_day
 
 _HOUR_S = 3600
 _LONGEST_SERIES_DAYS = 14
@@ -25,7 +25,7 @@ class _WallClock:
         self.start = start
         self.drift = drift
         self.duration_s = duration_s
-        self.start_s = 3600 * start.hour + 60 * start.minute + start.second + start.microsecond / 1e6
+        self.start_s = seconds_of_day(start)
         self.began = f"{start:%H:%M:%S}"
         self.is_midnight = start.time() == time()  # as files state that have no start
 

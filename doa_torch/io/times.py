@@ -267,6 +267,10 @@ def is_time(cell: str, unit: str = "") -> bool:
     return False
 
 
+def seconds_of_day(moment: datetime) -> float:
+    return 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
+
+
 def start_from(text: str) -> datetime | None:
     """A recording's start, with its offset from UTC if it has one. The date counts only if it reads in one way."""
     if not is_time(text, "clock"):

@@ -49,9 +49,8 @@ def _comparable(value: Any, own: Mapping[int, str]) -> Any:
         return [_comparable(item, own) for item in value]
     if isinstance(value, MethodType):
         return value.__func__, _comparable(value.__self__, own)
-    if isinstance(
-        value, FunctionType
-    ):  # it is never copied, so it would go on using the first member's own parts
+    if isinstance(value, FunctionType):
+        # A function is never copied, so it would go on using the first member's own parts.
         closure = [cell.cell_contents for cell in value.__closure__ or ()]
         return value.__code__, _comparable([value.__defaults__, value.__kwdefaults__, closure], {})
     try:

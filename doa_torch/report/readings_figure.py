@@ -1,7 +1,6 @@
 """A recording's readings, density spectral array, suppression, muscle activity and quality, on one time axis."""
 
 import time
-from datetime import datetime
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from doa_torch.io.recording import Recording, Track
-from doa_torch.io.times import DAY_S
+from doa_torch.io.times import DAY_S, seconds_of_day
 from doa_torch.models.readings import spells
 from doa_torch.monitor.traces import DECIBELS, SPECTRUM_S, TOP_HZ, density_db
 from doa_torch.report.drawing import COLOURS, GREY, grid, legend_above, literal, scale_for
@@ -41,18 +40,14 @@ def _spans(table: pd.DataFrame, rows: pd.Series) -> list[tuple[float, float]]:
 def clock_time(recording: Recording, time_s: float) -> str:
     """For a recording that states its start."""
     assert recording.start
-    return time.strftime("%H:%M:%S", time.gmtime((_of_day_s(recording.start) + time_s) % DAY_S))
-
-
-def _of_day_s(start: datetime) -> float:
-    return 3600 * start.hour + 60 * start.minute + start.second
+    return time.strftime("%H:%M:%S", time.gmtime((int(seconds_of_day(recording.start)) + time_s) % DAY_S))
 
 
 def _draw_clock(axis: Axes, recording: Recording) -> None:
     """Along the top, at round times."""
     assert recording.start
     step_s = next((60 * step for step in _CLOCK_STEPS_MIN if recording.duration_s / 60 / step <= 10), DAY_S)
-    ticks_s = np.arange(-_of_day_s(recording.start) % step_s, recording.duration_s, step_s)
+    ticks_s = np.arange(-int(seconds_of_day(recording.start)) % step_s, recording.duration_s, step_s)
     top = axis.secondary_xaxis("top")
     top.set_xticks(ticks_s / 60, [clock_time(recording, time_s)[:5] for time_s in ticks_s], fontsize=9)
     top.set_xlabel("clock time", fontsize=9)

@@ -245,9 +245,8 @@ class StackedTraining:
         stack = fitted.stack(head_name).part(members)
         train = StackedBatches(fitted, head_name, members, bags, trainers.max_batches)
         val = validation_sample(train.folds[0], train.head, len(stack), alone)
-        if self.counts_steps_only and not len(
-            val
-        ):  # Lightning takes longer to end an epoch than we take for a step
+        # Lightning takes longer to end an epoch than we take for a step.
+        if self.counts_steps_only and not len(val):
             train.epoch_length = int(trainers.max_batches)
         arguments = trainers.by_steps if len(val) else NO_VALIDATION
         module = StackedFit(self.task, stack, fitted, head_name)

@@ -9,7 +9,6 @@ import openpyxl
 import pytest
 
 from doa_torch import Recording, datasets, read_recording
-from doa_torch.errors import notices_to
 from doa_torch.io import label_parts
 from doa_torch.io.label_files import read_label_file
 from doa_torch.io.labels import Labels, Vocabulary
@@ -17,13 +16,7 @@ from doa_torch.io.missing import missing_cells
 from doa_torch.io.names import name_key
 from tests.support import edf_bytes, noise
 
-
-@pytest.fixture(autouse=True)
-def notices(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    found = []
-    with notices_to(found.append):
-        yield found
+pytestmark = pytest.mark.usefixtures("notices")
 
 
 def manifest(rows, files=("a.edf", "b.edf"), **options):

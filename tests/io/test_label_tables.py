@@ -21,13 +21,7 @@ from tests.support import edf_bytes, noise
 START = datetime(2026, 3, 14, 8, 12)
 EDF = edf_bytes([(b"Fp1", b"uV", 100, noise(30_000), 200)])
 
-
-@pytest.fixture(autouse=True)
-def notices(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    said = []
-    with notices_to(said.append):
-        yield said
+pytestmark = pytest.mark.usefixtures("notices")
 
 
 @pytest.fixture

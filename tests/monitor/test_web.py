@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import re
-import shutil
 import signal
 import socket
 import subprocess
@@ -13,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import requests
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 
 from doa_torch import Reading, load_model
 from doa_torch.web.board import Board
@@ -26,15 +25,6 @@ HOSTILE = '=1+1 <img src=x onerror="alert(1)">'
 @pytest.fixture
 def board():
     return Board(HOSTILE, load_model().output, 100, None, [])
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not shutil.which("chromium"):
-        pytest.skip("no chromium on the PATH")
-    with sync_playwright() as playwright:
-        only_loopback = "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=[only_loopback])
 
 
 @pytest.fixture

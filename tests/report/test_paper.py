@@ -7,7 +7,6 @@ import shutil
 
 import pandas as pd
 import pytest
-from playwright.sync_api import sync_playwright
 from pypdf import PdfReader
 
 from doa_torch.cli.main import main
@@ -65,12 +64,8 @@ def pages(tmp_path_factory, pe_run):
 
 
 @pytest.fixture(scope="module")
-def tab():
-    if not shutil.which("chromium"):
-        pytest.skip("no chromium on the PATH")
-    with sync_playwright() as playwright:
-        offline = "--host-resolver-rules=MAP * ~NOTFOUND"
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=[offline]).new_page()
+def tab(browser):
+    return browser.new_page(offline=True)
 
 
 def squeezed(text):

@@ -87,9 +87,8 @@ def _on_a_runs_rows(
 ) -> Assessment:
     output = reference.output
     rows, keys = _rows_of_run(reference, part, tested)
-    by_split = (
-        len(rows) < len(keys) and "split" in given
-    )  # as under the bootstrap, which tests a row many times
+    # The bootstrap, for one, tests a row many times.
+    by_split = len(rows) < len(keys) and "split" in given
     table = checked(given, reference.cohort, output, by_split)
     try:
         require_in_scale(table.prediction, output)
