@@ -20,7 +20,7 @@ from doa_torch.errors import InputError, NewerFormatError, WriteError, readable
 
 FORMAT_VERSIONS = {
     "settings": 1,
-    "model": 3,
+    "model": 4,
     "checkpoint": 3,
     "cache entry": 4,
     "file list": 1,

@@ -7,6 +7,7 @@ import signal
 import sys
 from pathlib import Path
 from typing import NamedTuple
+from unittest import mock
 
 import hypothesis
 import pytest
@@ -44,6 +45,13 @@ def pytest_configure(config):
 @pytest.fixture(scope="session", autouse=True)
 def _private_cache(tmp_path_factory):
     os.environ["DOA_TORCH_CACHE"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _less_simulated_eeg():
+    """Each index that a test trains would first measure 42 hours of it."""
+    with mock.patch("doa_torch.index.copies._MADE_UP_HOURS", 0.2):
+        yield
 
 
 @pytest.fixture(autouse=True)

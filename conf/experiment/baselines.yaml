@@ -2,6 +2,7 @@
 # BIS from the index's features, on unseen patients. Sweep the model and the seed; the folds stay.
 defaults:
   - depth_index
+  - override /features: depth_index
   - override /protocol: five_folds
 
 robust: false

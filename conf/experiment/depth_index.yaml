@@ -2,7 +2,7 @@
 # A 0-100 index and a probability of consciousness, each second, from one frontal channel.
 defaults:
   - override /filter: custom
-  - override /features: depth_index
+  - override /features: depth_index_45hz
   - override /model: index_head
   - override /protocol: cross_subject
 

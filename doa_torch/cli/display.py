@@ -31,6 +31,8 @@ def _values(reading: Reading, output: Output) -> str:
     given = {"index": f"{reading.index:.0f}", "p_conscious": f"{reading.p_conscious:.2f}"}
     for name in output.extra_columns:
         given[name] = _prediction(reading.predictions[name])
+    if reading.uncertain == 1:
+        given["index"] += " (UNCERTAIN)"
     known = [f"{name} {value}" for name, value in given.items() if value != "nan"]
     return printable("  ".join(known)) or "no reading"
 

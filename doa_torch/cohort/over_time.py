@@ -15,6 +15,17 @@ from doa_torch.io.labels import MARKERS
 TIME_COLUMNS = ["time_s", *(f"from_{marker}_s" for marker in MARKERS), "phase", "quality"]
 
 
+def _uncertain_s(observed: Observed) -> np.ndarray:
+    """For how long the index was uncertain in each window."""
+    windows = observed.windows
+    readings = observed.readings
+    if readings is None or readings.uncertain.isna().all():
+        return np.full(len(windows.end_s), np.nan)
+    edges_s = np.append(0, readings.time_s)
+    so_far_s = np.append(0, np.cumsum(np.diff(edges_s) * (readings.uncertain == 1)))
+    return np.interp(windows.end_s, edges_s, so_far_s) - np.interp(windows.start_s, edges_s, so_far_s)
+
+
 def over_time_of(
     observed: Observed,
     courses: pd.DataFrame,
@@ -37,6 +48,7 @@ def over_time_of(
     others = {
         "suppressed_s": suppressed_s,
         "suppressed_share": suppressed_s / (windows.end_s - windows.start_s),
+        "uncertain_s": _uncertain_s(observed),
         BIS: bis_at(observed.bis, windows.end_s),
         **observed.labels,
     }

@@ -20,7 +20,7 @@ _FIXED_COLUMNS = (
     *KEYS,
     *("duration_s", "clean_s", "alpha_peak_hz", "aperiodic_slope", "sef95", "index", "index_s"),
     *("above_60_s", "within_40_60_s", "below_40_s", "suppressed_s", "suppressed_share", "sr", "bis"),
-    *("alpha_relative", "bis_below_40_s"),
+    *("alpha_relative", "bis_below_40_s", "uncertain_s"),
     *SOURCE,
 )
 _RANGES = {"above_60_s": "above 60", "within_40_60_s": "within 40-60", "below_40_s": "below 40"}
@@ -81,7 +81,7 @@ def _eeg_measures(
 
 
 def _index_measures(readings: pd.DataFrame | None, spans: Spans, settings: Settings) -> dict[str, float]:
-    unknown = {"index": np.nan, "index_s": 0.0, **dict.fromkeys(_RANGES, np.nan)}
+    unknown = {"index": np.nan, "index_s": 0.0, **dict.fromkeys(_RANGES, np.nan), "uncertain_s": np.nan}
     if readings is None:
         return unknown
     end_s = readings.time_s.to_numpy()
@@ -99,6 +99,8 @@ def _index_measures(readings: pd.DataFrame | None, spans: Spans, settings: Setti
         "index": float(average),
         "index_s": seconds[is_read].sum(),
         **{column: seconds[states[state].to_numpy()].sum() for column, state in _RANGES.items()},
+        "uncertain_s": seconds[is_read]
+        @ readings.uncertain.to_numpy(float)[is_read],  # NaN if the model gives none
     }
 
 

@@ -59,9 +59,10 @@ class LabelledWindows:
         pipeline: Pipeline,
         augment_hours: float,
         pretrained: Model | None,
+        seed: int = 0,
     ) -> Self:
         """`target` is resolved."""
-        copies = copies_of(target)
+        copies = copies_of(target).seeded(seed)
         if pretrained:
             unlabelled = copies.rehearsed
             output = pretrained.output
@@ -126,7 +127,7 @@ class LabelledWindows:
         if (recipe := replace(self.recipe, **changes)) == self.recipe:
             return self
         pipeline = Pipeline(recipe, self.pipeline.trusted)
-        table = self.store.table(self.cohort, pipeline, copies_of(self.target), self.augment_hours, range(0))
+        table = self.store.table(self.cohort, pipeline, self.table.copies, self.augment_hours, range(0))
         return replace(self, table=table, pretrained=None)
 
     def with_labels(self, labels: np.ndarray) -> Self:

@@ -86,7 +86,13 @@ class Preparation:
     def windows(self) -> LabelledWindows:
         courses = {name: self._course(name) for name in self.covariates}
         windows = LabelledWindows.of(
-            self.store, self.cohort, self.target, self.pipeline, self.augment_hours, self.pretrained
+            self.store,
+            self.cohort,
+            self.target,
+            self.pipeline,
+            self.augment_hours,
+            self.pretrained,
+            self.seed,
         )
         has_classes = any(isinstance(part, Classes) for part in windows.output.parts.values())
         if self.balance == "class" and not has_classes:

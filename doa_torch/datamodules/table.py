@@ -169,6 +169,7 @@ class CachedTable(Table):
         unlabelled: range,
     ) -> None:
         self.pipeline = deepcopy(pipeline).to(cluster.device)
+        self.copies = copies
         self.given = pipeline.given  # the store knows them by their ids, which must stay theirs
         self.device = cluster.device
         self.memory_mb = memory_mb
@@ -218,6 +219,14 @@ class CachedTable(Table):
         signs = _mapped(self.paths[entry], "signs")
         time_s = self.pipeline.recipe.times(len(values))
         return Inputs(values.to(self.device), quality.to(self.device), signs.to(self.device), time_s)
+
+    def signs(self, positions: np.ndarray) -> Tensor:
+        """What the stages have noted of these windows, on the CPU."""
+        entries, windows = self.layout.locate(positions)
+        signs = torch.empty(len(positions), sum(stage.n_signs for stage in self.pipeline.recipe.stages))
+        for entry, places in grouped(entries):
+            signs[places] = _mapped(self.paths[entry], "signs")[windows[places]].float()
+        return signs
 
     def inputs(self, entry: int) -> Tensor:
         if self.resident is not None:

@@ -143,6 +143,12 @@ class FittedEnsemble:
             return replace(
                 self.output, **from_plain(fields, by_stored_name(map(type, self.output.parts.values())))
             )
+        fold = self.fold
+        # A pretrained model keeps what it has learnt, and an older one's pipeline lacks the signs.
+        is_pretrained = self.settings.pretrained or fold.windows.pretrained
+        if self.output.learns_from_signs and not is_pretrained:
+            signs = fold.windows.table.signs(fold.windows.positions[fold.sample])
+            return self.output.fitted_to_signs(signs, fold.windows.rows[fold.sample], fold.seed)
         if not self.output.needs_calibration:
             return self.output
         outputs = torch.cat(list(self.outputs(self.fold.sample_positions, self.best))).cpu()

@@ -36,7 +36,7 @@ class Assessment:
         meaning: What it tests on, in words.
         method: What made the predictions, in words.
         predictions: Has split, row (a place among `rows`) and prediction. It may have p_conscious, each class's
-            probability, quality and the alarms.
+            probability, quality, the alarms and uncertain.
         alarms: Their counts, for each recording that was tested whole.
         seed: For resampling patients.
         metrics: The user's own.

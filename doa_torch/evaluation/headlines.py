@@ -26,6 +26,8 @@ HEADLINES = {  # for each kind of output
     ),
     "indicator": ("pk", "pearson_r", "coverage"),
 }
+# Shown after the headlines. Not every index has them, so runs are not compared by them.
+UNCERTAINTY = ("uncertain", "unconscious_over_60_not_uncertain", "awake_under_60_not_uncertain")
 AGREEMENT = ("bias", "loa_low", "loa_high", "ccc", "brier")  # shown in reports, where an output has them
 _WORDS = {
     "mae": "mean absolute error",
@@ -42,6 +44,11 @@ _WORDS = {
     "awake_under_60": "share under 60 while awake",
     "unconscious_coverage": "coverage while unconscious",
     "awake_coverage": "coverage while awake",
+    "uncertain": "share of readings that are uncertain",
+    "unconscious_uncertain": "share uncertain while unconscious",
+    "awake_uncertain": "share uncertain while awake",
+    "unconscious_over_60_not_uncertain": "share over 60 and not uncertain while unconscious",
+    "awake_under_60_not_uncertain": "share under 60 and not uncertain while awake",
     "recoveries_alarmed": "share of recoveries caught",
     "baseline_chance": "chance (balanced accuracy)",
     "baseline_majority": "majority class (accuracy)",
@@ -107,7 +114,7 @@ def headline_table(
     overall = metrics[metrics.subject == ""]
     lines = []
     for task, scores in overall.groupby("task", sort=False):
-        shown = [*HEADLINES[kinds[str(task)]], *added]
+        shown = [*HEADLINES[kinds[str(task)]], *UNCERTAINTY, *added]
         if in_full:
             shown += AGREEMENT
             shown += [

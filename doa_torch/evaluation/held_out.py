@@ -120,6 +120,10 @@ def _along_recordings(
             alarms.append({"case": case, **alarms_against(shown, fold.windows.cohort.surveys[case].labels)})
         columns = {"prediction": shown[model.output.column], "p_conscious": shown["p_conscious"]}
         columns |= {name: shown[name].astype(np.int8) for name in _CODES}
+        # Every fold has the column, even one whose model has no second opinion.
+        columns["uncertain"] = np.full(len(shown["time_s"]), np.nan, np.float16)
+        if model.output.gives_uncertain:
+            columns["uncertain"][:] = shown["uncertain"]
         columns = {name: values[rows.window[tested]] for name, values in columns.items()}
         yield columns | {"row": tested.astype(np.int32)}
 

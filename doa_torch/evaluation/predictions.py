@@ -41,7 +41,9 @@ def _table(assessment: Assessment, part: pd.DataFrame, with_readout: bool) -> pd
         return pd.DataFrame(columns | simulated)
     part = part.astype(dict.fromkeys(part.select_dtypes(np.int8), np.int64))  # in which sums cannot overflow
     readout = {name: part.get(name) for name in ("quality", "alarm")}
-    return pd.DataFrame(columns | readout | simulated | {"technical_alarm": part.get("technical_alarm")})
+    uncertain = part.uncertain.astype(float).astype("Int64") if "uncertain" in part else None
+    later = {"technical_alarm": part.get("technical_alarm"), "uncertain": uncertain}
+    return pd.DataFrame(columns | readout | simulated | later)
 
 
 def prediction_tables(assessments: Sequence[Assessment]) -> Iterator[pd.DataFrame]:

@@ -50,6 +50,8 @@ def rescored(part: Part, rows: pd.DataFrame, seed: int, alarms: pd.DataFrame | N
     # In the order of their names, the same patients get the same resamples in every run.
     subject, names = pd.factorize(rows.subject.astype(str), sort=True)
     table = numbers.assign(subject=subject, p_conscious=rows.p_conscious.astype(float), conscious=np.nan)
+    if "uncertain" in rows:
+        table["uncertain"] = rows.uncertain.astype(float)
     if alarms is not None:
         alarms = alarms.reindex(names, fill_value=0).reset_index(drop=True)
     return scores_of(output, table, list(names), seed, alarms)

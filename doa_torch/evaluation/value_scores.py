@@ -162,6 +162,8 @@ def index_scores(output: Value, patients: list[Patient]) -> Scorer:
         _state_scores(patients),
         _alarm_scores(patients),
     ]
+    if "uncertain" in patients[0]:
+        parts.append(_uncertainty_scores(patients))
     return lambda weights: {name: values for part in parts for name, values in part(weights).items()}
 
 
@@ -195,6 +197,42 @@ def _state_scores(patients: list[Patient]) -> Scorer:
             "unconscious_over_60": total["asleep_over_60"] / total["asleep_shown"],
             "unconscious_over_70": total["asleep_over_70"] / total["asleep_shown"],
             "unconscious_coverage": total["asleep_shown"] / total["asleep"],
+        }
+
+    return scores
+
+
+def _uncertainty_counts(patient: Patient) -> dict[str, int]:
+    index = patient["prediction"]
+    state = stated_states(patient)
+    is_uncertain = patient["uncertain"] == 1
+    is_sure = patient["uncertain"] == 0
+    is_awake = (state == 1) & (is_sure | is_uncertain)
+    is_asleep = (state == 0) & (is_sure | is_uncertain)
+    return {
+        "sure": is_sure.sum(),
+        "uncertain": is_uncertain.sum(),
+        "awake": is_awake.sum(),
+        "awake_uncertain": (is_awake & is_uncertain).sum(),
+        "awake_wrong": (is_awake & is_sure & (index < 60)).sum(),
+        "asleep": is_asleep.sum(),
+        "asleep_uncertain": (is_asleep & is_uncertain).sum(),
+        "asleep_wrong": (is_asleep & is_sure & (index > 60)).sum(),
+    }
+
+
+def _uncertainty_scores(patients: list[Patient]) -> Scorer:
+    """Shares of the readings. Those on the wrong side of 60 that are not marked uncertain are the dangerous ones."""
+    sums = pd.DataFrame(map(_uncertainty_counts, patients))
+
+    def scores(weights: Any) -> Scores:
+        total = _weighted(sums, weights)
+        return {
+            "uncertain": total["uncertain"] / (total["uncertain"] + total["sure"]),
+            "awake_uncertain": total["awake_uncertain"] / total["awake"],
+            "awake_under_60_not_uncertain": total["awake_wrong"] / total["awake"],
+            "unconscious_uncertain": total["asleep_uncertain"] / total["asleep"],
+            "unconscious_over_60_not_uncertain": total["asleep_wrong"] / total["asleep"],
         }
 
     return scores

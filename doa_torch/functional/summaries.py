@@ -13,7 +13,7 @@ from doa_torch.functional.windowing import hold_last, trailing_mean
 Block = tuple[int, int, bool]
 
 
-def _trailing_median(x: Tensor, n: int) -> Tensor:
+def trailing_median(x: Tensor, n: int) -> Tensor:
     """The lower median of the numbers among the last `n` values."""
     if n == 1:
         return x
@@ -31,7 +31,7 @@ def trailing_summaries(rows: Tensor, blocks: Sequence[Block], before: Tensor, n_
     value, which at first is that in `before` (..., 1, len(blocks) * n_series).
     """
     series = rows.mT
-    medians = {n: _trailing_median(series, n) for n in {median for median, _, _ in blocks}}
+    medians = {n: trailing_median(series, n) for n in {median for median, _, _ in blocks}}
     summaries = []
     for median, mean, spread in blocks:
         values = (series - medians[median]).abs() if spread else medians[median]

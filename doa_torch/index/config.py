@@ -11,13 +11,15 @@ from doa_torch.errors import InputError, require_choice, require_integer
 from doa_torch.index.lines import LineRemoval
 from doa_torch.index.output import Index
 from doa_torch.index.screen import SpellScreen
+from doa_torch.index.second_opinion import BandLevels
 from doa_torch.index.stored import GuardedScreen, Screen
 from doa_torch.index.target import Bis
+from doa_torch.index.transients import TransientScreen
 from doa_torch.targets.alarm import AlarmSettings
 from doa_torch.targets.base import LabelSettings, Target
 
 SHIPPED = Path(__file__).with_name("depth_index.safetensors")
-STORED_CLASSES = (Bis, Index, SpellScreen, Screen, GuardedScreen, LineRemoval)
+STORED_CLASSES = (Bis, Index, SpellScreen, Screen, GuardedScreen, LineRemoval, TransientScreen, BandLevels)
 CONFIG_KEYS = ("robust",)
 
 
@@ -65,9 +67,11 @@ def design() -> dict[str, Any]:
     """
     config = _read("experiment/depth_index")
     alarm = AlarmSettings(config["alarm"]["threshold"])
+    features = _read("features/depth_index")
+    features["spectral_shape"] |= _read("features/depth_index_45hz")["spectral_shape"]
     return {
         "target": configured(Bis("index", LabelSettings(**config["labels"]), alarm), config),
-        "features": _read("features/depth_index"),
+        "features": features,
         "filter": _read("filter/custom") | config["filter"],
         "batch_size": _read("model/index_head")["batch_size"],
         **config["windows"],

@@ -2,8 +2,8 @@
 
 import zlib
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
+from typing import ClassVar, Self
 
 import numpy as np
 import torch
@@ -24,9 +24,8 @@ from doa_torch.targets.copies import Copies, Signal
 _COPIES_WITHOUT_BIS = 8  # such recordings are short, and all that there is of their kind
 _MADE_UP_HOURS = 2  # in each unlabelled signal
 # Which of those signals are loose electrodes, and which are made-up EEG of each state.
-DECOYS = slice(0, 7)
-WAKING = slice(7, 10)
-ANAESTHESIA = slice(10, 13)
+# Each kind has the same rates, as otherwise the rate would tell the kind.
+DECOYS, WAKING, ANAESTHESIA = (slice(kind * len(RATES), (kind + 1) * len(RATES)) for kind in range(3))
 _MAKERS = ((DECOYS, decoy), (WAKING, made_up_waking), (ANAESTHESIA, made_up_anaesthesia))
 
 
@@ -35,11 +34,14 @@ class OtherRecorders(Copies):
     """A recording as other heads and recorders might have given it."""
 
     harsh: ClassVar[bool] = False
+    seed: int = 0
 
     def varied(
         self, recording: Recording, labels: Labels, membership: Tensor, frontal: Sequence[int], number: int
     ) -> Signal:
-        rng = np.random.default_rng([zlib.crc32(recording.read(0, 1000).numpy().tobytes()), number])
+        rng = np.random.default_rng(
+            [zlib.crc32(recording.read(0, 1000).numpy().tobytes()), number, self.seed]
+        )
         if frontal:  # users may have any of them
             membership = torch.arange(len(recording.ch_names))[None] == frontal[number % len(frontal)]
         sfreq = float(rng.choice(RATES))
@@ -59,13 +61,17 @@ class OtherTheatres(OtherRecorders):
     # Harsh filters swell the spread of the top bands, which would hide what they tell as recorded.
     sets_the_scale: ClassVar[bool] = False
 
+    def seeded(self, seed: int) -> Self:
+        """The index depends on this draw more than on any other, so a range over seeds must cover it."""
+        return replace(self, seed=seed)
+
     def per_round(self, labels: Labels) -> int:
         return 1 if labels.valid_bis else _COPIES_WITHOUT_BIS
 
     def unlabelled(self, n_regions: int, number: int) -> Signal:
         sfreq = RATES[number % len(RATES)]
         make = next(make for kind, make in _MAKERS if number < kind.stop)
-        pieces = made_up_pieces(make, _MADE_UP_HOURS, sfreq, number)
+        pieces = made_up_pieces(make, _MADE_UP_HOURS, sfreq, np.random.default_rng([number, self.seed]))
         return Signal(
             (piece.expand(n_regions, -1) for piece in pieces), sfreq, torch.eye(n_regions, dtype=torch.bool)
         )

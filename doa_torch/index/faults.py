@@ -68,6 +68,17 @@ def cautery(rms_uv: float, length_s: float) -> Fault:
     )
 
 
+def square_wave(hz: float, amplitude_uv: float, length_s: float) -> Fault:
+    """Once, in the middle, and not on the edge of a second."""
+
+    def added(eeg: np.ndarray, sfreq: float) -> np.ndarray:
+        since_s = _times(eeg, sfreq) - len(eeg) // (2 * sfreq) - 0.3
+        is_on = (since_s >= 0) & (since_s < length_s)
+        return eeg + amplitude_uv * is_on * scipy.signal.square(2 * np.pi * hz * since_s)
+
+    return added
+
+
 def white_noise(rms_uv: float) -> Fault:
     return lambda eeg, sfreq: eeg + rms_uv * _white(eeg)
 
@@ -121,6 +132,12 @@ RECORDERS = (
 )
 LINES = tuple(
     line(hz, size) for hz, size in ((3, 30), (6, 20), (10, 10), (15, 5), (15, 20), (20, 10), (24.7, 30))
+)
+SQUARE_WAVES = (
+    square_wave(8, 300, 2),
+    square_wave(8, 300, 5),
+    square_wave(3, 200, 4),
+    square_wave(15, 100, 3),
 )
 WAKINGS = {
     "a line": LINES,

@@ -19,9 +19,10 @@ AT_MOST = 55.25
 _SHARE = 0.35  # of the other examples: for volunteers
 _DECOY_SHARE = 0.55
 _MADE_UP_SHARE = 0.2  # for made-up waking, and then of the sum for made-up anaesthesia
+_MADE_UP_BESIDE_BIS = 0.03  # more would cost the head that learns BIS its accuracy
 _MOST_SHIFT = 0.8  # of a log10 power: a gain of 2.5 either way
 _GOLDEN_RATIO = (1 + 5**0.5) / 2  # its multiples spread evenly between whole numbers
-_ROWS_PER_COPY = 8  # of which the others are as recorded
+_ROWS_PER_COPY = 12  # of which the others are as recorded
 
 
 def _volunteers(rows: Rows) -> np.ndarray:
@@ -48,11 +49,11 @@ def _with_unlabelled(
 
 
 def _with_made_up(
-    examples: Examples, unlabelled: Sequence[np.ndarray], awake: float, asleep: float, seed: int
+    examples: Examples, unlabelled: Sequence[np.ndarray], share: float, awake: float, asleep: float, seed: int
 ) -> Examples:
     """It stands for the heads and recorders that the data lacks. It also keeps fine-tuning from forgetting a state."""
-    examples = _with_unlabelled(examples, unlabelled[WAKING], _MADE_UP_SHARE, awake, seed)
-    return _with_unlabelled(examples, unlabelled[ANAESTHESIA], _MADE_UP_SHARE, asleep, seed)
+    examples = _with_unlabelled(examples, unlabelled[WAKING], share, awake, seed)
+    return _with_unlabelled(examples, unlabelled[ANAESTHESIA], share, asleep, seed)
 
 
 @dataclass(frozen=True)
@@ -86,9 +87,8 @@ class BisHead(_AtAnyGain):
         self, rows: Rows, positions: np.ndarray, unlabelled: Sequence[np.ndarray], seed: int
     ) -> Examples:
         examples = super().examples(rows, positions, unlabelled, seed)
-        if np.isfinite(rows.target).any():
-            return examples
-        return _with_made_up(examples, unlabelled, AT_LEAST, AT_MOST, seed)
+        share = _MADE_UP_BESIDE_BIS if np.isfinite(rows.target).any() else _MADE_UP_SHARE
+        return _with_made_up(examples, unlabelled, share, AT_LEAST, AT_MOST, seed)
 
     def anchored(self, examples: Examples, readings_at: Callable[[np.ndarray], np.ndarray]) -> Examples:
         """Bounds push one way only, and the scale would drift. So a reading that keeps its bound becomes the label."""
@@ -111,8 +111,11 @@ class ConsciousnessHead(_AtAnyGain):
         self, rows: Rows, positions: np.ndarray, unlabelled: Sequence[np.ndarray], seed: int
     ) -> Examples:
         places = _with_more_volunteers(rows, np.flatnonzero(np.isfinite(rows.conscious)))
+        # The alarm is for waking patients. They are few, and look much like anaesthesia under noise.
+        is_waking = (rows.conscious[places] > 0.5) & ~_volunteers(rows)[places]
+        places = np.append(places, places[is_waking])
         examples = Examples(positions[places], rows.conscious[places])
-        return _with_made_up(examples, unlabelled, 1, 0, seed)
+        return _with_made_up(examples, unlabelled, _MADE_UP_SHARE, 1, 0, seed)
 
 
 @dataclass(frozen=True)

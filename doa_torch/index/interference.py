@@ -52,6 +52,9 @@ class Interference:
             return np.sqrt(np.float32(2)) * self.sine(self.between(0.02, 0.4))
         return self.noise(1 / np.hypot(1, self.hz / self.between(0.01, 0.2)) ** self.rng.uniform(1.6, 5))
 
+    def slow_waves(self, knee_hz: float) -> np.ndarray:
+        return self.noise(1 / (1 + (self.hz / knee_hz) ** self.rng.uniform(2, 4)))
+
     def spells(self, share: float, period_s: float) -> np.ndarray:
         """0 in spells that take about this share of the time, and 1 between them."""
         n_periods = int(self.times[-1] / period_s * 2) + 2

@@ -1,7 +1,7 @@
 """The index's heads, and how they make its two numbers."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
 import numpy as np
@@ -9,12 +9,14 @@ from torch import Tensor
 
 from doa_torch.index.heads import AT_LEAST, AT_MOST, BisHead, ConsciousnessHead, EegHead
 from doa_torch.index.readout import IndexReadout
+from doa_torch.index.second_opinion import fitted_weights
 from doa_torch.index.stored import GuardedReadout, RobustReadout
 from doa_torch.nn import BandPowers
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.targets.heads import MAIN, Head
 from doa_torch.targets.outputs import HeadOutputs, Kind, LogOdds, Value
 from doa_torch.targets.readout import Readout
+from doa_torch.targets.rows import Rows
 
 _MOST_HELD_BACK = 0.1  # the quick head by the slow one, as it must still catch a sudden waking
 
@@ -44,7 +46,8 @@ class Index(Value):
         conscious_bis: Without it, the probability rises with the index between these two values.
         robust: Adds two heads. `eeg` judges from the alarm's inputs whether they are EEG at all. `awake` judges
             consciousness from all inputs, slowly and surely, and tempers the alarm.
-        is_of_earlier_release: Whether it keeps the rules in `stored`.
+        is_of_earlier_release: Whether it is of 0.2 or earlier, and so keeps the rules in `stored`.
+        second_opinion: The weights of a robust index's logistic regression. Without them it gives no `uncertain`.
     """
 
     kind: ClassVar[Kind] = Kind.monitored
@@ -55,6 +58,7 @@ class Index(Value):
     conscious_bis: Sequence[float] = (60, 75)
     robust: bool = False
     is_of_earlier_release: bool = False
+    second_opinion: Sequence[float] = ()
 
     @property
     def column(self) -> str:
@@ -94,12 +98,23 @@ class Index(Value):
         return self.robust or self.is_of_earlier_release
 
     @property
+    def gives_uncertain(self) -> bool:
+        return bool(self.second_opinion)
+
+    @property
     def needs_forehead(self) -> bool:
         return True
 
     def fitted(self, labels: np.ndarray) -> Self:
         """Our own design was tuned on the fixed scale. A lone module gets its labels' scale, as for any value."""
         return super().fitted(labels) if self.alarm_blocks is None else self
+
+    @property
+    def learns_from_signs(self) -> bool:
+        return self.robust
+
+    def fitted_to_signs(self, signs: Tensor, rows: Rows, seed: int) -> Self:
+        return replace(self, second_opinion=fitted_weights(signs, rows, seed))
 
     def readout(self, pipeline: Pipeline) -> type[Readout]:
         if not self.robust:

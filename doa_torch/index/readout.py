@@ -1,6 +1,6 @@
 """What the index shows. Two rules may overrule the head that learns BIS: consciousness, and burst suppression."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from doa_torch.functional.bursts import MOST_IN_SPELL
 from doa_torch.index.detector import EegDetector, passed_the_screen
 from doa_torch.index.recent import Counter, Held, Recent
 from doa_torch.index.screen import FAINT_UV, Sign, measures
+from doa_torch.index.second_opinion import second_opinion
 from doa_torch.pipeline.quality import Quality
 from doa_torch.pipeline.stream import Inputs
 from doa_torch.targets.readout import STALE_S, Outputs, Readout, Verdict, as_array
@@ -25,8 +26,9 @@ TOP_IN_SUPPRESSION = 50
 _RECENT_S = 2 * STALE_S
 _ENOUGH_S = 10  # of EEG in that time. With less, the heads' summaries are too noisy to trust
 _LIFT_S = 8  # so the lift moves the index by less than 20 points a second
-_DOUBT = 0.4  # a probability of consciousness that must not be shown as anaesthesia, if it lasts
-_SURE = 0.6  # one that counts in full at once
+_DOUBT = 0.4  # a probability of consciousness that must not be shown as sure anaesthesia, if it lasts
+_SURE = 0.6  # one that counts in full at once, and that an index over 60 needs to be sure
+_OPINION_SHARE = 0.45  # the second opinion's, beside the heads
 
 
 def suppressed_shares(inputs: Inputs) -> Tensor:
@@ -45,12 +47,28 @@ def overruled(outputs: Outputs, ratio: Tensor, weight: Tensor) -> Outputs:
     }
 
 
-def _within_bounds(index: Tensor, evidence: Tensor) -> Tensor:
+class _Evidence(NamedTuple):
+    """Of consciousness, from 0 to 1."""
+
+    of_heads: Tensor
+    joint: Tensor  # with the second opinion, if the model has one
+
+
+def _within_bounds(index: Tensor, evidence: _Evidence) -> Tensor:
     """The index is at least 60 where consciousness is in doubt, and at most 60 with no evidence of it."""
-    steep = ANAESTHETISED * evidence / _DOUBT
-    gentle = ANAESTHETISED + (AWAKE - ANAESTHETISED) * (evidence - _DOUBT) / (1 - _DOUBT)
-    ceiling = ANAESTHETISED + (100 - ANAESTHETISED) * evidence
+    # The second opinion takes any muscle for waking, so it may hold the lift back, and never causes one.
+    lift = evidence.of_heads.minimum(evidence.joint)
+    steep = ANAESTHETISED * lift / _DOUBT
+    gentle = ANAESTHETISED + (AWAKE - ANAESTHETISED) * (lift - _DOUBT) / (1 - _DOUBT)
+    ceiling = ANAESTHETISED + (100 - ANAESTHETISED) * evidence.of_heads
     return index.maximum(steep.minimum(gentle)).minimum(ceiling)
+
+
+def _is_uncertain(index: Tensor, evidence: _Evidence, weight: Tensor) -> Tensor:
+    """Whether the evidence fails to back the index's side of 60. Suppression cancels the evidence by its `weight`."""
+    may_be_asleep = evidence.joint * (1 - weight) < _SURE
+    may_be_awake = evidence.of_heads.maximum(evidence.joint) * (1 - weight) > _DOUBT
+    return torch.where(index >= ANAESTHETISED, may_be_asleep, may_be_awake)
 
 
 class _Display:
@@ -151,19 +169,24 @@ class IndexReadout(Readout):
         stands = (self.clean_rows.means(self.n_fresh) > 0) & (quality != Quality.not_eeg)
         return self.last_clean.push(p_conscious.where(is_clean, torch.nan)).where(stands, torch.nan)
 
-    def _evidence(self, p_conscious: Tensor) -> Tensor:
-        """Of consciousness, from 0 to 1. It rises quickly, and falls slowly."""
+    def _evidence(self, p_conscious: Tensor, signs: Tensor) -> _Evidence:
+        """It rises quickly, and falls slowly."""
         # A brief doubt is common in steady anaesthesia, so only what goes beyond it may move the index quickly.
         beyond_doubt = _SURE * (p_conscious - _DOUBT) / (_SURE - _DOUBT)
         self.sudden.push(beyond_doubt.clamp_min(0).minimum(p_conscious))
         self.lasting.push(p_conscious)
         sudden = self.sudden.means(self._n_rows(_LIFT_S)).nan_to_num()
-        return sudden.maximum(self.lasting.means(self.n_recent).nan_to_num())
+        of_heads = sudden.maximum(self.lasting.means(self.n_recent).nan_to_num())
+        if not self.output.second_opinion:
+            return _Evidence(of_heads, of_heads)
+        opinion = second_opinion(self.output.second_opinion, signs).to(of_heads.dtype)
+        joint = (1 - _OPINION_SHARE) * of_heads + _OPINION_SHARE * opinion
+        return _Evidence(of_heads, torch.where(opinion.isnan(), of_heads, joint))
 
-    def _bounded(self, outputs: Outputs, inputs: Inputs) -> tuple[Outputs, Tensor]:
+    def _bounded(self, outputs: Outputs, inputs: Inputs) -> tuple[Outputs, _Evidence]:
         """The outputs under the rule of consciousness, and its evidence."""
         p_conscious = self._bridged(outputs["p_conscious"], inputs.quality)
-        evidence = self._evidence(p_conscious)
+        evidence = self._evidence(p_conscious, inputs.signs)
         index = _within_bounds(outputs["index"], evidence)
         return outputs | {"index": index, "p_conscious": p_conscious.nan_to_num()}, evidence
 
@@ -182,8 +205,11 @@ class IndexReadout(Readout):
         # A quiet window is EEG only as a part of burst suppression. Alone, it is bridged like an artefact.
         shown, quality = self.display.push(found, is_clean | (is_quiet & as_array(weight > 0)), signs)
         columns = {"quality": quality} | measures(found, as_array(ratio), signs)
+        if self.output.gives_uncertain:
+            is_uncertain = as_array(_is_uncertain(ruled["index"], evidence, weight))
+            columns["uncertain"] = np.where(shown, is_uncertain, np.nan)
         columns["by_rule"] = shown & as_array((ruled["index"] - outputs["index"]).abs() >= 1)
-        deep = (outputs["index"].minimum(ruled["index"]) < ANAESTHETISED) | (evidence < 0.5)
+        deep = (outputs["index"].minimum(ruled["index"]) < ANAESTHETISED) | (evidence.of_heads < 0.5)
         # Until suppression rules alone, a quiet window only repeats the last burst's probability.
         heard = is_clean | (is_quiet & as_array(weight == 1))
         return Verdict(ruled, columns, shown, as_array(deep), heard)

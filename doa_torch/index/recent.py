@@ -1,14 +1,17 @@
 """What the last rows have held, across chunks."""
 
+from collections.abc import Callable
+
 import numpy as np
 import torch
 from torch import Tensor
 
+from doa_torch.functional.summaries import trailing_median
 from doa_torch.functional.windowing import hold_last, trailing_mean
 
 
 class Recent:
-    """Trailing means of some series. NaN is skipped."""
+    """Trailing means and medians of some series. NaN is skipped."""
 
     def __init__(self, n_kept: int) -> None:
         self.n_kept = n_kept
@@ -21,11 +24,17 @@ class Recent:
             series = torch.cat([self.series[..., -self.n_kept :], series], -1)
         self.series = series
 
-    def means(self, n_rows: int) -> Tensor:
+    def _summary(self, trailing: Callable[[Tensor, int], Tensor], n_rows: int) -> Tensor:
         """At each of the rows that were pushed last."""
         assert self.series is not None
         needed = self.series[..., -(n_rows + self.n_new) :]
-        return trailing_mean(needed, n_rows)[..., -self.n_new :]
+        return trailing(needed, n_rows)[..., -self.n_new :]
+
+    def means(self, n_rows: int) -> Tensor:
+        return self._summary(trailing_mean, n_rows)
+
+    def medians(self, n_rows: int) -> Tensor:
+        return self._summary(trailing_median, n_rows)
 
 
 class Held:

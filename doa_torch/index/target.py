@@ -11,7 +11,9 @@ from doa_torch.index.copies import OtherTheatres
 from doa_torch.index.lines import LineRemoval
 from doa_torch.index.output import Index
 from doa_torch.index.screen import SpellScreen
+from doa_torch.index.second_opinion import BandLevels
 from doa_torch.index.stored import GuardedScreen
+from doa_torch.index.transients import TransientScreen
 from doa_torch.io.labels import Labels
 from doa_torch.pipeline.stage import Stage
 from doa_torch.targets.base import Target
@@ -51,7 +53,9 @@ class Bis(Target):
         return OtherTheatres() if self.robust else None
 
     def stages(self, band_filter: dict[str, Any], sfreq: float) -> list[Stage]:
-        return [LineRemoval(), SpellScreen()] if self.robust else [GuardedScreen.behind(band_filter, sfreq)]
+        if self.robust:
+            return [LineRemoval(), TransientScreen(), SpellScreen(), BandLevels()]
+        return [GuardedScreen.behind(band_filter, sfreq)]
 
     def for_output(self, output: Output) -> Self:
         return replace(self, takes_states=True)

@@ -1,7 +1,7 @@
 """A recording as another head, another theatre and another recorder might have given it.
 
 Whatever is no sign of the state is added to both states alike. Otherwise the heads would take it for one.
-Cautery is the exception: under waking it would hide the very signs that the label stands for.
+The exceptions are what would hide the very signs that a label stands for, such as cautery under waking.
 """
 
 from collections.abc import Callable, Iterator
@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy.fft import irfft, rfft
+from scipy.ndimage import uniform_filter1d
 
 from doa_torch import functional as F
 from doa_torch.index.interference import Interference
@@ -34,6 +35,15 @@ def _filtered(made: Interference, signal: np.ndarray, gains: np.ndarray) -> np.n
     return irfft(rfft(signal) * gains.astype(np.float32), made.n_times)
 
 
+def _size_of_rhythms(made: Interference, signal: np.ndarray) -> float:
+    return float(_filtered(made, signal, (made.hz >= 4) & (made.hz <= 25)).std()) + 1e-6
+
+
+def _low_pass(made: Interference, edge_hz: float, order: float) -> np.ndarray:
+    """A Butterworth filter's gains, down to a millionth."""
+    return 1 / np.hypot(1, np.minimum(made.hz / edge_hz, 1e6 ** (1 / order)) ** order)
+
+
 def _recorder_gains(made: Interference, harsh: bool) -> np.ndarray:
     hz = made.hz
     uniform = made.rng.uniform
@@ -42,8 +52,9 @@ def _recorder_gains(made: Interference, harsh: bool) -> np.ndarray:
     if not harsh:
         return gains
     if made.sometimes(0.35):  # from a gentle slope to a cliff, as monitors and cleaned data sets have them
-        order = made.between(2, 100)
-        gains /= np.hypot(1, np.minimum(hz / made.between(23, 46), 1e6 ** (1 / order)) ** order)
+        gains *= _low_pass(made, made.between(23, 46), order=made.between(2, 100))
+    if made.sometimes(0.25):  # a cliff just under the mains
+        gains *= _low_pass(made, uniform(42, 48), order=made.between(8, 60))
     if made.sometimes(0.2):  # a slope that starts within the beta band
         gains /= 1 + (hz / made.between(18, 45)) ** uniform(1.5, 4)
     if made.sometimes(0.3):
@@ -112,14 +123,12 @@ def _body(made: Interference, size: float, states: _States) -> np.ndarray:
     tone += states.deep * made.sometimes(0.15) * made.between(0.05, 0.25)
     if tone.any():
         added += tone * size * made.muscle()
-    slow = states.awake * made.sometimes(0.4) + states.deep * made.sometimes(0.35)
-    if slow.any():
-        added += (
-            slow
-            * size
-            * made.between(0.4, 12)
-            * made.noise(1 / (1 + (made.hz / uniform(0.5, 2)) ** uniform(2, 4)))
-        )
+    if states.awake.any() and made.sometimes(0.45):
+        # Sweat gives the slowest waves and the largest. Eyes and movement reach further up.
+        knee_hz = made.between(0.3, 1.8)
+        added += states.awake * size * made.between(0.6, 14) / knee_hz**0.5 * made.slow_waves(knee_hz)
+    if states.deep.any() and made.sometimes(0.35):
+        added += states.deep * size * made.between(0.4, 12) * made.slow_waves(uniform(0.5, 2))
     return added
 
 
@@ -128,7 +137,7 @@ def _with_suppression(made: Interference, signal: np.ndarray, deep: np.ndarray) 
     uniform = made.rng.uniform
     hz = made.hz.clip(1)
     bursts = signal if made.sometimes(0.6) else made.noise(hz ** -uniform(0.6, 1.1) * (made.hz > 0.3))
-    rhythms = _filtered(made, bursts, (hz >= 4) & (hz <= 25)).std() + 1e-6
+    rhythms = _size_of_rhythms(made, bursts)
     burst_uv = made.between(2, 20) if bursts is signal else made.between(2, 5)
     floor = made.between(0.3, min(2, burst_uv / 2.5)) * 1.6 * made.noise(hz ** -uniform(0, 0.5))
     floor += uniform(0, 3) * made.noise(1 / (1 + hz**3))
@@ -148,6 +157,30 @@ def _theatre(made: Interference, size: float, deep: np.ndarray) -> np.ndarray:
     return added
 
 
+def _without_alpha(made: Interference, signal: np.ndarray) -> np.ndarray:
+    """Anaesthesia as in the old, the frail and the very deep: the signal's ups and downs, with a steep power law.
+
+    It gets no muscle, cautery or loud noise. With those and no alpha, it could not be told from emergence.
+    """
+    uniform = made.rng.uniform
+    exponent = uniform(2.1, 3.2)
+    # It falls by about 17 dB or more from 1 to 10 Hz, which waking EEG at rest seldom does.
+    knee_hz = uniform(0.8, np.interp(exponent, (2.1, 3.2), (1, 3)))
+    power = 1 / (1 + (made.hz / knee_hz) ** exponent)
+    if made.sometimes(0.6):  # what is left of alpha, or a little beta. With more, it would be waking EEG
+        hump = np.exp(-0.5 * ((made.hz - uniform(8, 20)) / uniform(2, 5)) ** 2)
+        power *= 10 ** (uniform(0, 5) * hump / 10)
+    bins_per_hz = round(made.n_times / made.sfreq)
+    own_power = uniform_filter1d(np.abs(rfft(signal)).astype(float) ** 2, bins_per_hz)
+    reshaped = _filtered(made, signal, np.sqrt(power / own_power.clip(1e-6)))
+    rhythms = reshaped / _size_of_rhythms(made, reshaped)
+    # A steep fall onto a high floor would be waking EEG under movement.
+    floor = made.between(0.25, 1) * np.interp(exponent, (2.1, 3.2), (0.32, 0.16))
+    eeg = made.between(4.5, 18) * (rhythms + floor * made.white())
+    # Only its slow waves tell a gentle fall from waking EEG, and drift or a steep filter would hide them.
+    return _recorded(made, eeg + _theatre(made, 0, np.zeros(1)), 0, harsh=exponent > 2.7)
+
+
 def _vary(piece: np.ndarray, made: Interference, bis: np.ndarray, harsh: bool) -> np.ndarray:
     """`piece` is whole seconds long, and `bis` has a value for each."""
     some = piece[::7]
@@ -156,12 +189,17 @@ def _vary(piece: np.ndarray, made: Interference, bis: np.ndarray, harsh: bool) -
     signal = irfft(original * (made.n_times / len(piece)), made.n_times)
     ramps = (((75, 85), (0, 1)), ((45, 60), (1, 0)))
     states = _States(*(np.interp(bis, *ramp).astype(np.float32).repeat(round(made.sfreq)) for ramp in ramps))
+    if harsh and np.quantile(bis, 0.95) < 55 and made.sometimes(0.05):
+        return _without_alpha(made, signal)
     signal = _other_rhythms(made, _without_ntuh(made, signal), size, states)
-    if harsh and np.median(bis) < 45 and made.sometimes(0.2):
+    if harsh and np.median(bis) < 45 and made.sometimes(0.25):
         return _recorded(made, _with_suppression(made, signal, states.deep), 0, harsh)
     signal += _body(made, size, states)
     if harsh:
         signal += _theatre(made, size, states.deep)
+    # A cliff hides the clearest signs of waking. Waking gets more of them, so that doubt is not read as anaesthesia.
+    if harsh and states.awake.all() and made.sometimes(0.18):
+        signal = _filtered(made, signal, _low_pass(made, made.between(25, 33), made.between(25, 100)))
     return _recorded(made, signal, size, harsh)
 
 
@@ -224,7 +262,9 @@ def made_up_waking(made: Interference) -> np.ndarray:
 
 
 def made_up_anaesthesia(made: Interference) -> np.ndarray:
-    """Noise with the spectrum of maintenance: slow waves, alpha, and a fall of 14 to 22 dB at 13-30 Hz."""
+    """Noise with the spectrum of maintenance. With alpha, it has slow waves and a fall of 14 to 22 dB at 13-30 Hz."""
+    if made.sometimes(0.34):
+        return _without_alpha(made, made.white())
     uniform = made.rng.uniform
     hz = made.hz.clip(1)
     fall = uniform(14, 22)
@@ -241,8 +281,8 @@ def made_up_anaesthesia(made: Interference) -> np.ndarray:
 
 
 def made_up_pieces(
-    make: Callable[[Interference], np.ndarray], hours: float, sfreq: float, seed: int
+    make: Callable[[Interference], np.ndarray], hours: float, sfreq: float, rng: np.random.Generator
 ) -> Iterator[torch.Tensor]:
-    made = Interference(_MADE_UP_S * round(sfreq), sfreq, np.random.default_rng(seed))
+    made = Interference(_MADE_UP_S * round(sfreq), sfreq, rng)
     for _ in range(round(hours * 3600 / _MADE_UP_S)):
         yield torch.from_numpy(make(made)).float()

@@ -4,7 +4,7 @@ import csv
 from pathlib import Path
 
 _READINGS = ["time_s", "index", "p_conscious", "quality", "alarm"]
-_LAST_READINGS = ("armed", "technical_alarm")  # today, and in earlier releases
+_LAST_READINGS = (["armed", "uncertain"], ["armed"], ["technical_alarm"])  # today, and in earlier releases
 _EVENTS = ("event", "event_")  # the monitor's log may end with one of these
 _OTHER_BEGINNINGS = (
     ["recording", "channel", "site", "sfreq", "time_s", "quality"],
@@ -41,8 +41,9 @@ def _header(path: Path) -> tuple[list[str], str]:
 
 def _after_readings(headings: list[str]) -> list[str]:
     for last in _LAST_READINGS:
-        if last in headings:
-            return headings[headings.index(last) + 1 :]
+        for stop in range(len(last), len(headings) + 1):
+            if headings[stop - len(last) : stop] == last:
+                return headings[stop:]
     return []
 
 

@@ -236,7 +236,7 @@ class Model(nn.Module):
 
         Returns:
             A row for each window: time_s, index (0-100), p_conscious, quality, alarm, the target's own column,
-            sr (0-1), sef95 (Hz), emg (dB), technical_alarm and armed.
+            sr (0-1), sef95 (Hz), emg (dB), technical_alarm, armed and uncertain.
         """
         alarm = alarm_of(self, alarm_threshold, alarm_hold_s)
         return predict(self, as_recording(recording, sfreq), alarm, covariates or {})

@@ -21,14 +21,15 @@ MEANINGS = {
     "unfamiliar": "features far from the training data",
     "low_pass": "high frequencies are missing, as after a low-pass filter",
     "noisy": "cautery or other broadband noise",
-    "amplitude": "an implausible amplitude; check the unit",
+    "amplitude": "an implausible amplitude, from a large artefact or a wrong unit",
     "clipped": "the signal is clipped",
     "flat": "the signal is flat",
     "missing": "samples are missing",
-    "suppressed": "quiet spells that may or may not be burst suppression",
+    "suppressed": "quiet stretches that may or may not be burst suppression",
     "not_eeg": "the signal does not look like EEG; check the electrodes",
     "artefact": "marked as an artefact",
 }
+UNCERTAIN = "the index may be on the wrong side of 60"
 
 
 class _Released(NamedTuple):
@@ -57,6 +58,8 @@ class Reading(_Released):
         emg: The power at 30-45 Hz, in dB over 1 µV².
         technical_alarm: 1 while that alarm is raised, and else 0.
         armed: 1 if the waking alarm could fire, and else 0.
+        uncertain: 1 if the index may well be on the wrong side of 60, and else 0. It is NaN without an index, and
+            from a model that cannot tell. NaN counts as true, so ask for `reading.uncertain == 1`.
         prediction: That of a target of your own.
         predictions: A dict with each such target.
 
@@ -70,8 +73,14 @@ class Reading(_Released):
     sr = sef95 = emg = np.nan
     technical_alarm = 0
     armed = 0
+    uncertain: float = np.nan
     prediction: Any = np.nan
     predictions: Mapping[str, Any] = MappingProxyType({})
+
+
+def _flag(value: float) -> float:
+    """0 or 1 as a whole number, which is written without a point, or NaN."""
+    return value if np.isnan(value) else int(value)
 
 
 def reading_of(row: dict[str, Any], output: Output) -> Reading:
@@ -81,6 +90,8 @@ def reading_of(row: dict[str, Any], output: Output) -> Reading:
     reading.emg = row["emg"]
     reading.technical_alarm = row["technical_alarm"]
     reading.armed = row["armed"]
+    if output.gives_uncertain:
+        reading.uncertain = _flag(row["uncertain"])
     reading.predictions = {name: row[name] for name in output.extra_columns}
     if output.extra_columns:
         reading.prediction = row[output.extra_columns[0]]
@@ -88,7 +99,9 @@ def reading_of(row: dict[str, Any], output: Output) -> Reading:
 
 
 def columns_of(output: Output) -> tuple[str, ...]:
-    return (*Reading._fields[:5], *output.extra_columns, "sr", "sef95", "emg", "technical_alarm", "armed")
+    """A user's target may be called uncertain, and then it keeps that column."""
+    last = ("sr", "sef95", "emg", "technical_alarm", "armed", "uncertain")
+    return tuple(dict.fromkeys((*Reading._fields[:5], *output.extra_columns, *last)))
 
 
 def _target_cell(value: Any, output: Output) -> Any:
@@ -107,7 +120,8 @@ def rounded(table: pd.DataFrame, output: Output) -> pd.DataFrame:
         )
         for name in output.extra_columns
     }
-    return table.round(_DIGITS).assign(**of_targets)
+    table = table.round(_DIGITS).assign(**of_targets)
+    return table.astype({"uncertain": "Int8"}) if output.gives_uncertain else table
 
 
 def csv_line(cells: list[Any]) -> str:
@@ -182,6 +196,11 @@ def summary(table: pd.DataFrame, output: Output) -> list[str]:
             "The waking alarm was never armed, as no anaesthesia was seen, so it could not have sounded."
         )
     lines.append(_alarm_starts(table, "technical_alarm", "technical alarm"))
+    if output.gives_uncertain and shown.any():
+        n_uncertain = int(table.uncertain.sum())
+        lines.append(
+            f"{n_uncertain} of the {shown.sum()} readings ({n_uncertain / shown.sum():.1%}) are uncertain: {UNCERTAIN}."
+        )
     if output.lead.target_range:
         lines += _time_in_states(table)
     return lines

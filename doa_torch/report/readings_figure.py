@@ -19,6 +19,7 @@ _MAX_COLUMNS = 1200
 _MAX_NAMED = 12
 _CLOCK_STEPS_MIN = (1, 2, 5, 10, 15, 30, 60, 120, 360)
 _MAX_MARKS = 200
+_UNCERTAIN = "#F0E442"
 _ALARMS: dict[str, dict[str, Any]] = {
     "alarm": {"label": "waking alarm", "facecolor": (COLOURS[1], 0.35)},
     "technical_alarm": {
@@ -31,7 +32,7 @@ _ALARMS: dict[str, dict[str, Any]] = {
 
 
 def _spans(table: pd.DataFrame, rows: pd.Series) -> list[tuple[float, float]]:
-    """The start and length of each spell, in minutes."""
+    """The start and length of each stretch, in minutes."""
     edges = np.append(0, table.time_s) / 60
     starts, stops = spells(rows)
     return list(zip(edges[starts], edges[stops] - edges[starts]))
@@ -53,6 +54,13 @@ def _draw_clock(axis: Axes, recording: Recording) -> None:
     top.set_xlabel("clock time", fontsize=9)
 
 
+def _draw_uncertain(axis: Axes, table: pd.DataFrame, values: pd.Series) -> None:
+    """A broad stroke behind the index, which shows even for one second of a long operation."""
+    is_uncertain = table.uncertain == 1
+    minutes = table.time_s[is_uncertain] / 60
+    axis.plot(minutes, values[is_uncertain], "o", color=_UNCERTAIN, label="uncertain", rasterized=True)
+
+
 def _draw_readings(axis: Axes, bis: Track | None, table: pd.DataFrame, output: Output) -> None:
     values = table[output.drawn]
     if band := output.target_range:
@@ -63,6 +71,8 @@ def _draw_readings(axis: Axes, bis: Track | None, table: pd.DataFrame, output: O
     if values.dtype.kind != "f":  # classes that are words
         codes = dict(zip(getattr(output, "classes", ()), getattr(output, "codes", ())))
         values = values.map(codes)
+    if output.gives_uncertain and table.uncertain.any():
+        _draw_uncertain(axis, table, values)
     axis.plot(table.time_s / 60, values, style, linewidth=1.1, markersize=3, label=literal(output.drawn))
     if output.limits == (0, 100):  # per cent fit on the same axis
         axis.plot(

@@ -26,7 +26,10 @@ from doa_torch.report.words import in_words, part_in_words
 from doa_torch.storage import flattened
 from doa_torch.targets.outputs import Classes, Consciousness, Kind, Value
 
-_OF_STATES = ("unconscious_over_60", "unconscious_coverage", "awake_under_60", "awake_coverage")
+_OF_EACH_PATIENT = (
+    *("unconscious_over_60", "unconscious_coverage", "awake_under_60", "awake_coverage"),
+    "uncertain",
+)
 
 
 def _inputs(recipe: Recipe) -> str:
@@ -110,7 +113,7 @@ def _scored(part: Assessment) -> Scored:
 def _patients(assessments: Sequence[Assessment]) -> Section:
     columns = {}
     for part in assessments:
-        for metric in (part.headline, *_OF_STATES):
+        for metric in (part.headline, *_OF_EACH_PATIENT):
             scores = each_patient(part.scores, metric)
             if len(scores) or metric == part.headline:
                 columns[f"{part.task}: {metric_name(metric)}, {in_words(part.protocol)}"] = scores

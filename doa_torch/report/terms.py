@@ -88,6 +88,10 @@ _TERMS = {
     "Suppression ratio": ("suppression ratio", "The share of the last 63 s that was spent in suppression."),
     "Technical alarm": ("technical alarm", "It says that there has been no reading for some time."),
     "TESPAR": ("TESPAR", "Counts of the waves between zero crossings, by their length and shape."),
+    "Uncertain": (
+        r"\buncertain\b",
+        "The model's evidence of consciousness does not clearly support the side of 60 on which the index lies.",
+    ),
     "Waking alarm": (
         "waking alarm",
         "It says that a patient who was anaesthetised may be waking. It is armed only once anaesthesia has been seen.",

@@ -17,6 +17,7 @@ _COLUMNS = {
     "above_60_s": "index above 60 (s)",
     "within_40_60_s": "index within 40-60 (s)",
     "below_40_s": "index below 40 (s)",
+    "uncertain_s": "index uncertain (s)",
     "suppressed_s": "time in suppression (s)",
     "suppressed_share": "time in suppression (share)",
     "bis_below_40_s": "BIS below 40 (s)",

@@ -21,6 +21,7 @@ _SETTLING_S = 20  # before a first reading is due, and before a loose electrode 
 _N_STARTS = 8
 _ASLEEP = 60
 _DEEP_BIS = 55
+_AWAKE_BIS = 85
 _AWAKE = 70
 
 
@@ -75,9 +76,18 @@ def _looks_awake(rows: pd.DataFrame) -> pd.Series:
     return (rows.quality == "ok") & (rows["index"] > _AWAKE)
 
 
+def count_uncertain(name: str, rows: pd.DataFrame, is_wrong: pd.Series) -> Iterator[Count]:
+    n_told = rows.uncertain.count()
+    yield Count(f"{name}: uncertain", rows.uncertain.sum(), n_told)
+    yield Count(
+        f"{name}: on the wrong side of 60 and not uncertain", (is_wrong & (rows.uncertain == 0)).sum(), n_told
+    )
+
+
 def count_awake(name: str, rows: pd.DataFrame) -> Iterator[Count]:
     index = rows["index"][rows.time_s >= _SETTLING_S]
     yield Count(f"{name}: readings under {_ASLEEP}", (index < _ASLEEP).sum(), index.count())
+    yield from count_uncertain(name, rows[rows.time_s >= _SETTLING_S], index < _ASLEEP)
     yield Count(f"{name}: rows with a reading", index.count(), len(index), lower_is_worse=True)
     if index.count():
         yield Count(f"{name}: lowest median", index.median(), pooled_by="min", lower_is_worse=True)
@@ -113,6 +123,22 @@ def count_loose(rows: pd.DataFrame, off_s: float) -> Iterator[Count]:
         (late.sr > ratio_before + 0.01).sum(),
         len(late),
     )
+
+
+def patients(person: Person) -> Iterator[Count]:
+    """As recorded, where BIS leaves no doubt of the state."""
+    if person.bis is None:
+        return
+    rows = person.rows(person.channels[0])
+    bis = np.interp(rows.time_s, *person.bis, left=np.nan, right=np.nan)
+    deep = rows[bis < _DEEP_BIS]
+    awake = rows[bis > _AWAKE_BIS]
+    for name, some, is_wrong in (
+        (f"patients below BIS {_DEEP_BIS}", deep, deep["index"] > _ASLEEP),
+        (f"patients above BIS {_AWAKE_BIS}", awake, awake["index"] < _ASLEEP),
+    ):
+        yield Count(f"{name}: on the wrong side of 60", is_wrong.sum(), some["index"].count())
+        yield from count_uncertain(name, some, is_wrong)
 
 
 def volunteers(person: Person) -> Iterator[Count]:
@@ -184,6 +210,7 @@ def asleep(person: Person) -> Iterator[Count]:
         "a line": faults.LINES,
         "ECG": faults.WAKINGS["ECG"],
         "weak cautery": (faults.cautery(5, 30), faults.cautery(10, 30)),
+        "a square wave": faults.SQUARE_WAVES,
     }
     if person.asleep is not None:
         for name, kind in kinds.items():
@@ -246,6 +273,7 @@ def shifts(person: Person) -> Iterator[Count]:
     variants = {"half gain": (eeg / 2, sfreq), "double gain": (eeg * 2, sfreq)}
     variants |= {f"{rate} Hz": (faults.resampled(eeg, sfreq, rate), rate) for rate in (128, 256, 500)}
     variants |= {f"{mains} Hz hum": (faults.line(mains, HUM_UV)(eeg, sfreq), sfreq) for mains in (50, 60)}
+    variants["a steep low-pass at 45 Hz"] = (faults.band_pass(0, 45, 8)(eeg, sfreq).copy(), sfreq)
     rows = person.rows(eeg)
     plain = rows["index"]
     ratio = rows.sr
@@ -259,6 +287,7 @@ def shifts(person: Person) -> Iterator[Count]:
 CHECKS = {
     check.__name__: check
     for check in (
+        patients,
         volunteers,
         recorders,
         low_pass,

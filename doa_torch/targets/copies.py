@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 from torch import Tensor
 
@@ -59,6 +59,10 @@ class Copies:
     rehearsed: ClassVar[range] = range(0)
     restart_windows: ClassVar[int | None] = None
     sets_the_scale: ClassVar[bool] = True
+
+    def seeded(self, seed: int) -> Self:
+        """@private The copies of a run with this seed."""
+        return self
 
     def per_round(self, labels: Labels) -> int:
         """How many copies of a recording are made in each of up to four rounds.

@@ -17,6 +17,7 @@ from doa_torch.nn.ensemble import AveragingEnsemble, BaggedEnsemble, VotingEnsem
 from doa_torch.pipeline.pipeline import Pipeline
 from doa_torch.targets.heads import MAIN, Head
 from doa_torch.targets.readout import Readout
+from doa_torch.targets.rows import Rows
 
 _HUBER_BETA = 0.2  # in standard deviations: four points of the index
 _SVM_MARGIN = 0.1  # errors that support vector regression ignores, as in libsvm
@@ -107,6 +108,11 @@ class Output:
         return False
 
     @property
+    def gives_uncertain(self) -> bool:
+        """@private Whether its readout fills the column `uncertain`."""
+        return False
+
+    @property
     def needs_forehead(self) -> bool:
         """@private Whether it holds only for a frontal channel."""
         return False
@@ -160,6 +166,15 @@ class Output:
 
     def calibrated(self, outputs: Tensor, labels: Tensor) -> Self:
         """This output with what it learns from trained members' `outputs` for these encoded training `labels`."""
+        return self
+
+    @property
+    def learns_from_signs(self) -> bool:
+        """@private Whether `fitted_to_signs` changes it."""
+        return False
+
+    def fitted_to_signs(self, signs: Tensor, rows: Rows, seed: int) -> Self:
+        """@private This output with what it learns, beside its members, from the stages' signs of training rows."""
         return self
 
     def encode(self, labels: Tensor) -> Tensor:

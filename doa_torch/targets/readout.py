@@ -122,11 +122,11 @@ class Readout:
             inputs: Likewise.
 
         Returns:
-            The columns index, p_conscious, quality, alarm, technical_alarm and armed, and the output's own.
+            The columns index, p_conscious, quality, alarm, technical_alarm, armed and uncertain, and the output's own.
         """
         verdict = self.judge(outputs, inputs)
         unknown = np.full(len(verdict.shown), np.nan)
-        columns = verdict.columns | {"index": unknown, "p_conscious": unknown}
+        columns = {"uncertain": unknown} | verdict.columns | {"index": unknown, "p_conscious": unknown}
         for name, values in verdict.outputs.items():
             if values.ndim == 1:
                 columns[name] = np.where(verdict.shown, as_array(values), np.nan)

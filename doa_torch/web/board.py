@@ -42,6 +42,7 @@ class Board:
             "name": output.title,
             "band": output.lead.target_range,
             "has_bis": bis is not None,
+            "gives_uncertain": output.gives_uncertain,
             "meanings": MEANINGS,
             "scales": {
                 "trace_s": traces.TRACE_S,
@@ -94,6 +95,7 @@ class Board:
             "bis": self._bis_at(reading.time_s),
             **{name: _number(getattr(reading, name), 3) for name in ("p_conscious", "sr", "sef95", "emg")},
             **{name: getattr(reading, name) for name in ("quality", "alarm", "technical_alarm", "armed")},
+            "uncertain": reading.uncertain == 1,
             "spectrum": shades,
         }
 

@@ -51,6 +51,8 @@ function showNumbers(row) {
   write("index", text);
   write("quality", row ? `Quality: ${row.quality}${meaning ? ` (${meaning})` : ""}` : "");
   element("suppression").hidden = !(row?.sr > IN_SUPPRESSION);
+  element("uncertain").hidden = !row?.uncertain;
+  element("index").classList.toggle("uncertain", Boolean(row?.uncertain));
   element("index").classList.toggle("long", text.length > 3);
   for (const id of ["index", "quality"]) element(id).classList.toggle("doubted", row?.quality !== "ok");
   for (const [name, format] of Object.entries(FORMATS)) {
@@ -108,6 +110,7 @@ function receive(news) {
     write("name", about.name);
     write("notes", about.notes.join(" "));
     write("key", about.band ? `, with the ${about.band.join("-")} band${about.has_bis ? " and BIS (dashed)" : ""}` : "");
+    element("uncertain-key").hidden = !about.gives_uncertain;
     element("bis-row").hidden = !about.has_bis;
   }
   if (news.events) {

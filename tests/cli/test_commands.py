@@ -75,8 +75,8 @@ def test_predict_tells_its_channel_and_what_it_declined(cli):
 def test_predict_writes_its_columns_and_leaves_unknown_cells_empty(cli, tmp_path):
     assert cli("predict a.edf --out p.csv").code == 0
     assert (tmp_path / "p.csv").read_text().splitlines()[:2] == [
-        "time_s,index,p_conscious,quality,alarm,sr,sef95,emg,technical_alarm,armed",
-        "1.0,,,settling,0,,,,0,0",
+        "time_s,index,p_conscious,quality,alarm,sr,sef95,emg,technical_alarm,armed,uncertain",
+        "1.0,,,settling,0,,,,0,0,",
     ]
 
 

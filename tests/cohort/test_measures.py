@@ -94,13 +94,21 @@ def test_features_are_means_over_the_clean_windows():
 
 def test_the_index_and_its_ranges_are_those_of_predict():
     recording = patient()[0]
-    index = load_model().predict(recording)["index"].round(2)
+    readings = load_model().predict(recording)
+    index = readings["index"].round(2)
     row = whole(recording)
+    assert row.uncertain_s == readings.uncertain.sum() > 0
     assert row["index"] == pytest.approx(index.mean(), abs=0.01)
     assert row.index_s == index.count()
     assert row.below_40_s == (index < 40).sum() > 0
     assert row.within_40_60_s == index.between(40, 60).sum() > 0
     assert row.above_60_s == (index > 60).sum() > 0
+
+
+def test_the_uncertain_time_of_the_windows_adds_up_to_the_recordings():
+    results = study_of(patient()[0].data[0].numpy(), sfreq=125, over_time=True)
+    assert results.over_time.uncertain_s.sum() == pytest.approx(results.summary.uncertain_s.iloc[0])
+    assert 0 < (results.over_time.uncertain_s > 0).mean() < 1
 
 
 def test_spells_have_their_times_and_count_toward_their_phase():

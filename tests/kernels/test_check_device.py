@@ -34,8 +34,7 @@ def spoil(monkeypatch, name, fault):
     monkeypatch.setattr(dispatch, "find_kernel", spoilt)
 
 
-def test_every_check_passes(check, monkeypatch):
-    monkeypatch.setattr("doa_torch.index.copies._MADE_UP_HOURS", 0.1)
+def test_every_check_passes(check):
     status, verdict = check("cpu")
     assert status == 0 and verdict.startswith("All checks passed"), verdict
 

@@ -53,7 +53,7 @@ def _on_the_device(folder):
         noting,
         lambda *arguments: (waits.clear(), begin(*arguments)),
     )
-    copies._MADE_UP_HOURS = 0.1  # of 13 signals, which plain torch measures slowly
+    copies._MADE_UP_HOURS = 0.1  # of 21 signals, which plain torch measures slowly
     run_page.write_page = lambda path, *_, **__: path.touch() or []
     for name, job in RUNS.items():
         pretend.uploads.clear()

@@ -47,9 +47,10 @@ def page(browser):
     assert not problems
 
 
-def second(board, index=45.0, alarm=0, technical_alarm=0):
+def second(board, index=45.0, alarm=0, technical_alarm=0, uncertain=0):
     reading = Reading(board.n_samples / 100 + 1, index, 0.1, "ok", alarm)
     reading.technical_alarm = technical_alarm
+    reading.uncertain = uncertain
     board.post(40 * np.sin(2 * np.pi * 10.5 * np.arange(100) / 100 + np.pi * board.n_rows), [reading])
 
 
@@ -374,6 +375,24 @@ def test_a_technical_alarm_does_not_hide_that_the_waking_alarm_is_not_armed(boar
     page.goto(address)
     feed_until(board, page.locator("#technical").is_visible, technical_alarm=1)
     expect(page.locator("#calm")).to_have_text(re.compile("^The waking alarm is not armed"))
+
+
+ORANGE_IN_THE_TREND = """() => {
+  const { data } = trend.getContext("2d").getImageData(0, 0, trend.width, trend.height);
+  return data.some((red, at) => at % 4 === 0 && red === 255 && data[at + 1] === 159 && data[at + 2] === 67);
+}"""
+
+
+@pytest.mark.parametrize("width", [1280, 375])
+def test_an_uncertain_index_is_named_beside_its_alarm_and_stays_in_the_trend(board, address, page, width):
+    page.set_viewport_size({"width": width, "height": 700})
+    page.goto(address)
+    feed_until(board, page.locator("#calm").is_visible)
+    assert not page.locator("#uncertain").is_visible() and not page.evaluate(ORANGE_IN_THE_TREND)
+    feed_until(board, page.locator("#uncertain").is_visible, uncertain=1, alarm=1)
+    expect(page.locator("#alarm")).to_be_in_viewport()
+    feed_until(board, page.locator("#calm").is_visible)
+    assert not page.locator("#uncertain").is_visible() and page.evaluate(ORANGE_IN_THE_TREND)
 
 
 def test_burst_suppression_is_named(board, address, page):

@@ -130,6 +130,15 @@ def test_a_few_patients_correct_a_shift(shifted):
     assert after < 0.7 * before
 
 
+def test_fine_tuning_keeps_the_second_opinion_and_its_marks_are_scored(shifted):
+    first, tuned = (load_model(shifted / run).output.second_opinion for run in ("first", "tuned"))
+    assert len(first) == 4 and tuned == first
+    marks = pd.read_csv(shifted / "frozen/predictions.csv").uncertain
+    assert overall(shifted / "frozen")["external", "index", "uncertain"] == pytest.approx(
+        marks.mean(), abs=1e-5
+    )
+
+
 def test_fine_tuning_changes_only_what_is_not_frozen(shifted):
     old = load_model(shifted / "first").state_dict()
     new = load_model(shifted / "tuned").state_dict()

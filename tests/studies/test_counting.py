@@ -21,8 +21,8 @@ def counted(counts):
 
 
 def test_awake_rows_count_once_settled():
-    table = rows(18, index=[10, 10, 50, NAN, 70, 90, 60])
-    assert counted(checks.count_awake("x", table)) == [(1, 4), (4, 5), (65, 1)]
+    table = rows(18, index=[10, 10, 50, NAN, 70, 90, 60], uncertain=[1, 1, 0, NAN, 1, 0, 1])
+    assert counted(checks.count_awake("x", table)) == [(1, 4), (2, 4), (1, 4), (4, 5), (65, 1)]
 
 
 def test_a_waking_counts_from_the_first_alarm_after_it():
