@@ -39,7 +39,7 @@ def _values(reading: Reading, output: Output) -> str:
 
 def _measures(reading: Reading) -> str:
     given = [("sr", 100 * reading.sr, "%"), ("sef95", reading.sef95, " Hz"), ("emg", reading.emg, " dB")]
-    return "".join(f"  {name} {value:.0f}{unit}" for name, value, unit in given if not math.isnan(value))
+    return "".join(f"  {name} {value:z.0f}{unit}" for name, value, unit in given if not math.isnan(value))
 
 
 def _line(reading: Reading, output: Output) -> str:

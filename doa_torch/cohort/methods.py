@@ -209,6 +209,7 @@ class Methods:
         trained = "simulated patients" if model["simulated"] else "people"
         return (
             f"The depth index (0-100) came from a model trained on {model['n_subjects']} {trained}. "
+            "Any readings that it marked as uncertain were kept in the means. "
             "Suppression was marked where the RMS at 4-25 Hz stayed below 2.5 µV "
             "and below half that of the neighbouring bursts for about a second or more, or below 1.3 µV for over "
             f"15 s. Short periods counted only where they filled {LEAST_SHARE:.0%} of a minute. The suppression ratio "

@@ -16,14 +16,18 @@ TIME_COLUMNS = ["time_s", *(f"from_{marker}_s" for marker in MARKERS), "phase", 
 
 
 def _uncertain_s(observed: Observed) -> np.ndarray:
-    """For how long the index was uncertain in each window."""
+    """For how long the index was uncertain in each window, or NaN if no reading in it can tell."""
     windows = observed.windows
     readings = observed.readings
-    if readings is None or readings.uncertain.isna().all():
+    if readings is None:
         return np.full(len(windows.end_s), np.nan)
     edges_s = np.append(0, readings.time_s)
-    so_far_s = np.append(0, np.cumsum(np.diff(edges_s) * (readings.uncertain == 1)))
-    return np.interp(windows.end_s, edges_s, so_far_s) - np.interp(windows.start_s, edges_s, so_far_s)
+
+    def seconds_of(rows: pd.Series) -> np.ndarray:
+        so_far_s = np.append(0, np.cumsum(np.diff(edges_s) * rows))
+        return np.interp(windows.end_s, edges_s, so_far_s) - np.interp(windows.start_s, edges_s, so_far_s)
+
+    return np.where(seconds_of(readings.uncertain.notna()) > 0, seconds_of(readings.uncertain == 1), np.nan)
 
 
 def over_time_of(

@@ -20,7 +20,7 @@ _FIXED_COLUMNS = (
     *KEYS,
     *("duration_s", "clean_s", "alpha_peak_hz", "aperiodic_slope", "sef95", "index", "index_s"),
     *("above_60_s", "within_40_60_s", "below_40_s", "suppressed_s", "suppressed_share", "sr", "bis"),
-    *("alpha_relative", "bis_below_40_s", "uncertain_s"),
+    *("alpha_relative", "bis_below_40_s", "uncertain_s", "uncertain_share"),
     *SOURCE,
 )
 _RANGES = {"above_60_s": "above 60", "within_40_60_s": "within 40-60", "below_40_s": "below 40"}
@@ -81,7 +81,11 @@ def _eeg_measures(
 
 
 def _index_measures(readings: pd.DataFrame | None, spans: Spans, settings: Settings) -> dict[str, float]:
-    unknown = {"index": np.nan, "index_s": 0.0, **dict.fromkeys(_RANGES, np.nan), "uncertain_s": np.nan}
+    unknown = {
+        "index": np.nan,
+        "index_s": 0.0,
+        **dict.fromkeys((*_RANGES, "uncertain_s", "uncertain_share"), np.nan),
+    }
     if readings is None:
         return unknown
     end_s = readings.time_s.to_numpy()
@@ -95,12 +99,15 @@ def _index_measures(readings: pd.DataFrame | None, spans: Spans, settings: Setti
     average = np.average(index[is_read], weights=seconds[is_read])
     if settings.average == "median":
         average = np.median(index[is_read])
+    uncertain_s = (
+        seconds[is_read] @ readings.uncertain.to_numpy(float)[is_read]
+    )  # NaN if the model gives none
     return {
         "index": float(average),
         "index_s": seconds[is_read].sum(),
         **{column: seconds[states[state].to_numpy()].sum() for column, state in _RANGES.items()},
-        "uncertain_s": seconds[is_read]
-        @ readings.uncertain.to_numpy(float)[is_read],  # NaN if the model gives none
+        "uncertain_s": uncertain_s,
+        "uncertain_share": uncertain_s / seconds[is_read].sum(),
     }
 
 

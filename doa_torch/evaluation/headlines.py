@@ -27,7 +27,10 @@ HEADLINES = {  # for each kind of output
     "indicator": ("pk", "pearson_r", "coverage"),
 }
 # Shown after the headlines. Not every index has them, so runs are not compared by them.
-UNCERTAINTY = ("uncertain", "unconscious_over_60_not_uncertain", "awake_under_60_not_uncertain")
+UNCERTAINTY = (
+    *("uncertain", "unconscious_uncertain", "awake_uncertain"),
+    *("unconscious_over_60_not_uncertain", "awake_under_60_not_uncertain"),
+)
 AGREEMENT = ("bias", "loa_low", "loa_high", "ccc", "brier")  # shown in reports, where an output has them
 _WORDS = {
     "mae": "mean absolute error",
@@ -47,8 +50,8 @@ _WORDS = {
     "uncertain": "share of readings that are uncertain",
     "unconscious_uncertain": "share uncertain while unconscious",
     "awake_uncertain": "share uncertain while awake",
-    "unconscious_over_60_not_uncertain": "share over 60 and not uncertain while unconscious",
-    "awake_under_60_not_uncertain": "share under 60 and not uncertain while awake",
+    "unconscious_over_60_not_uncertain": "share over 60 while unconscious, and not marked uncertain",
+    "awake_under_60_not_uncertain": "share under 60 while awake, and not marked uncertain",
     "recoveries_alarmed": "share of recoveries caught",
     "baseline_chance": "chance (balanced accuracy)",
     "baseline_majority": "majority class (accuracy)",

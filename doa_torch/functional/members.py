@@ -45,7 +45,11 @@ def _on_gpu(*arguments: Any) -> list[Tensor]:
     return checked_on_gpu("members", svm_losses, *arguments, check=_require_agreement)
 
 
-torch.library.define("doa_torch::svm_losses", torch.library.infer_schema(svm_losses, mutates_args=()))
+# torch 2.6 cannot infer a schema that returns a list.
+torch.library.define(
+    "doa_torch::svm_losses",
+    "(Tensor x, Tensor target, Tensor weight, Tensor w, Tensor b, float C) -> Tensor[]",
+)
 torch.library.impl("doa_torch::svm_losses", "default", svm_losses)
 torch.library.impl("doa_torch::svm_losses", "cpu", _on_cpu)
 torch.library.impl("doa_torch::svm_losses", "cuda", _on_gpu)

@@ -29,7 +29,6 @@ MEANINGS = {
     "not_eeg": "the signal does not look like EEG; check the electrodes",
     "artefact": "marked as an artefact",
 }
-UNCERTAIN = "the index may be on the wrong side of 60"
 
 
 class _Released(NamedTuple):
@@ -58,7 +57,7 @@ class Reading(_Released):
         emg: The power at 30-45 Hz, in dB over 1 µV².
         technical_alarm: 1 while that alarm is raised, and else 0.
         armed: 1 if the waking alarm could fire, and else 0.
-        uncertain: 1 if the index may well be on the wrong side of 60, and else 0. It is NaN without an index, and
+        uncertain: 1 if the model is not sure whether the patient is awake, and else 0. It is NaN without an index, and
             from a model that cannot tell. NaN counts as true, so ask for `reading.uncertain == 1`.
         prediction: That of a target of your own.
         predictions: A dict with each such target.
@@ -193,13 +192,14 @@ def summary(table: pd.DataFrame, output: Output) -> list[str]:
         lines.append(_alarm_starts(table, "alarm", "waking alarm"))
     else:
         lines.append(
-            "The waking alarm was never armed, as no anaesthesia was seen, so it could not have sounded."
+            "The waking alarm was never armed, as the model detected no anaesthesia, so it could not have sounded."
         )
     lines.append(_alarm_starts(table, "technical_alarm", "technical alarm"))
     if output.gives_uncertain and shown.any():
         n_uncertain = int(table.uncertain.sum())
         lines.append(
-            f"{n_uncertain} of the {shown.sum()} readings ({n_uncertain / shown.sum():.1%}) are uncertain: {UNCERTAIN}."
+            f"{n_uncertain} of the {shown.sum()} readings ({n_uncertain / shown.sum():.1%}) are uncertain: the "
+            "model is not sure whether the patient is awake. The others can be wrong too."
         )
     if output.lead.target_range:
         lines += _time_in_states(table)

@@ -90,7 +90,8 @@ _TERMS = {
     "TESPAR": ("TESPAR", "Counts of the waves between zero crossings, by their length and shape."),
     "Uncertain": (
         r"\buncertain\b",
-        "The model's evidence of consciousness does not clearly support the side of 60 on which the index lies.",
+        "The patient may be anaesthetised though the index is over 60, or awake though it is under. "
+        "Unmarked readings can be wrong too.",
     ),
     "Waking alarm": (
         "waking alarm",

@@ -18,6 +18,7 @@ _COLUMNS = {
     "within_40_60_s": "index within 40-60 (s)",
     "below_40_s": "index below 40 (s)",
     "uncertain_s": "index uncertain (s)",
+    "uncertain_share": "index uncertain (share)",
     "suppressed_s": "time in suppression (s)",
     "suppressed_share": "time in suppression (share)",
     "bis_below_40_s": "BIS below 40 (s)",

@@ -1,6 +1,6 @@
 // The three charts. Each is drawn afresh from what the page holds.
 const MARGIN = { left: 62, right: 66, top: 8, bottom: 22 };
-const INK = { text: "#a9b4c0", grid: "#30363d", index: "#56b4e9", bis: "#e6edf3", eeg: "#7ee2a8", event: "#d2a8ff", uncertain: "#ff9f43" };
+const INK = { text: "#a9b4c0", grid: "#30363d", index: "#56b4e9", bis: "#e6edf3", eeg: "#7ee2a8", event: "#d2a8ff", uncertain: "#f0e442" };
 const LINE_PX = 15;
 const FIRST_SHADE = "0".charCodeAt(0);
 
@@ -40,13 +40,6 @@ class Chart {
   fill(colour, [x0, x1], [y0, y1] = this.yRange) {
     this.pen.fillStyle = colour;
     this.pen.fillRect(this.x(x0), this.y(y1), Math.max(1, this.x(x1) - this.x(x0)), this.y(y0) - this.y(y1));
-  }
-
-  dot(x, y, colour, radius) {
-    this.pen.fillStyle = colour;
-    this.pen.beginPath();
-    this.pen.arc(this.x(x), this.y(y), radius, 0, 2 * Math.PI);
-    this.pen.fill();
   }
 
   /** A point without a value breaks the line. */
@@ -103,7 +96,10 @@ export function drawTrend(canvas, about, rows, events, times) {
   drawEvents(chart, events.filter((event) => event.time_s >= times[0]));
   if (about.band) chart.line(course("bis"), INK.bis, 1.2, [4, 3]);
   chart.line(course("level"), INK.index, 2.2);
-  for (const { row } of shown) if (row.uncertain) chart.dot(row.time_s, row.level, INK.uncertain, 3.5);
+  const halfHeight = 0.04 * (high - low);
+  for (const { row, during } of shown) {
+    if (row.uncertain) chart.fill(INK.uncertain, during, [row.level - halfHeight, row.level + halfHeight]);
+  }
 }
 
 /** The latest first. Each gets its whole text, or else its time as the list has it, where that covers no other. */

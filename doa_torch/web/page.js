@@ -13,7 +13,7 @@ const FORMATS = {
   bis: (value) => value.toFixed(0),
   sr: (value) => `${(100 * value).toFixed(0)} %`,
   sef95: (value) => `${value.toFixed(1)} Hz`,
-  emg: (value) => `${value.toFixed(0)} dB`,
+  emg: (value) => `${Math.round(value)} dB`,
   p_conscious: (value) => value.toFixed(2),
 };
 
@@ -49,9 +49,9 @@ function showNumbers(row) {
   const text = row?.text ?? "--";
   const meaning = about?.meanings[row?.quality];
   write("index", text);
-  write("quality", row ? `Quality: ${row.quality}${meaning ? ` (${meaning})` : ""}` : "");
+  write("quality", row ? `Signal quality: ${row.quality}${meaning ? ` (${meaning})` : ""}` : "");
   element("suppression").hidden = !(row?.sr > IN_SUPPRESSION);
-  element("uncertain").hidden = !row?.uncertain;
+  write("uncertain", row?.uncertain ? `UNCERTAIN: may be ${row.level >= 60 ? "anaesthetised" : "awake"}` : "");
   element("index").classList.toggle("uncertain", Boolean(row?.uncertain));
   element("index").classList.toggle("long", text.length > 3);
   for (const id of ["index", "quality"]) element(id).classList.toggle("doubted", row?.quality !== "ok");
@@ -73,6 +73,7 @@ function showAlarms(stale) {
   const arming = last?.armed ? ARMED : NOT_ARMED;
   if (last?.technical_alarm) banner("calm", !stale && !last.alarm && !last.armed, arming);
   else banner("calm", !stale && !last?.alarm, `No alarm. ${arming}`);
+  element("calm").classList.toggle("unarmed", !last?.armed);
   const raised = { waking: last?.alarm, technical: last?.technical_alarm, lost: stale && last };
   const causes = Object.keys(raised).filter((name) => raised[name]);
   sound.follow(causes);
@@ -110,7 +111,7 @@ function receive(news) {
     write("name", about.name);
     write("notes", about.notes.join(" "));
     write("key", about.band ? `, with the ${about.band.join("-")} band${about.has_bis ? " and BIS (dashed)" : ""}` : "");
-    element("uncertain-key").hidden = !about.gives_uncertain;
+    for (const id of ["uncertain", "uncertain-key"]) element(id).hidden = !about.gives_uncertain;
     element("bis-row").hidden = !about.has_bis;
   }
   if (news.events) {

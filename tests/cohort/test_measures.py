@@ -98,6 +98,7 @@ def test_the_index_and_its_ranges_are_those_of_predict():
     index = readings["index"].round(2)
     row = whole(recording)
     assert row.uncertain_s == readings.uncertain.sum() > 0
+    assert row.uncertain_share == pytest.approx(readings.uncertain.mean())
     assert row["index"] == pytest.approx(index.mean(), abs=0.01)
     assert row.index_s == index.count()
     assert row.below_40_s == (index < 40).sum() > 0
@@ -108,6 +109,7 @@ def test_the_index_and_its_ranges_are_those_of_predict():
 def test_the_uncertain_time_of_the_windows_adds_up_to_the_recordings():
     results = study_of(patient()[0].data[0].numpy(), sfreq=125, over_time=True)
     assert results.over_time.uncertain_s.sum() == pytest.approx(results.summary.uncertain_s.iloc[0])
+    assert results.over_time.uncertain_s[:2].isna().all()
     assert 0 < (results.over_time.uncertain_s > 0).mean() < 1
 
 

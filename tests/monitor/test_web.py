@@ -377,22 +377,27 @@ def test_a_technical_alarm_does_not_hide_that_the_waking_alarm_is_not_armed(boar
     expect(page.locator("#calm")).to_have_text(re.compile("^The waking alarm is not armed"))
 
 
-ORANGE_IN_THE_TREND = """() => {
+YELLOW_IN_THE_TREND = """() => {
   const { data } = trend.getContext("2d").getImageData(0, 0, trend.width, trend.height);
-  return data.some((red, at) => at % 4 === 0 && red === 255 && data[at + 1] === 159 && data[at + 2] === 67);
+  return data.some((red, at) => at % 4 === 0 && red > 170 && data[at + 1] > 200 && data[at + 2] < 130);
 }"""
 
 
 @pytest.mark.parametrize("width", [1280, 375])
-def test_an_uncertain_index_is_named_beside_its_alarm_and_stays_in_the_trend(board, address, page, width):
+def test_an_uncertain_index_is_named_and_stays_in_the_trend(board, page, width):
+    board.about["gives_uncertain"] = True
     page.set_viewport_size({"width": width, "height": 700})
-    page.goto(address)
-    feed_until(board, page.locator("#calm").is_visible)
-    assert not page.locator("#uncertain").is_visible() and not page.evaluate(ORANGE_IN_THE_TREND)
-    feed_until(board, page.locator("#uncertain").is_visible, uncertain=1, alarm=1)
-    expect(page.locator("#alarm")).to_be_in_viewport()
-    feed_until(board, page.locator("#calm").is_visible)
-    assert not page.locator("#uncertain").is_visible() and page.evaluate(ORANGE_IN_THE_TREND)
+    with serving(board, "127.0.0.1", 0) as address:
+        page.goto(address)
+        page.select_option("#span", "300")
+        feed_until(board, page.locator("#calm").is_visible)
+        room = page.locator("#reading").bounding_box()
+        assert not page.inner_text("#uncertain") and not page.evaluate(YELLOW_IN_THE_TREND)
+        feed_until(board, lambda: page.inner_text("#uncertain") == "UNCERTAIN: may be awake", uncertain=1)
+        assert page.locator("#reading").bounding_box() == room
+        feed_until(board, lambda: "anaesthetised" in page.inner_text("#uncertain"), index=70.0, uncertain=1)
+        feed_until(board, lambda: not page.inner_text("#uncertain"))
+        assert page.evaluate(YELLOW_IN_THE_TREND)
 
 
 def test_burst_suppression_is_named(board, address, page):

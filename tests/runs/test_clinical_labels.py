@@ -17,6 +17,7 @@ from doa_torch import (
     protocols,
     score,
 )
+from doa_torch.index.copies import _MADE_UP_HOURS
 from doa_torch.runs.comparing.statistics import SAME_ROWS
 from doa_torch.runs.stored_tables import read_metrics
 from tests.support import edf_bytes, patient, simulated
@@ -86,8 +87,11 @@ def test_the_index_is_ranked_against_another_label_in_its_own_direction(tmp_path
     assert "propofol" in (tmp_path / "report.html").read_text()
 
 
-def test_one_state_calibrates_the_index_and_awake_people_are_not_forgotten(real_data):
+def test_one_state_calibrates_the_index_and_awake_people_are_not_forgotten(real_data, monkeypatch, tmp_path):
     """The site's patients are labelled unconscious, and read too high through its recorder."""
+    # It needs all the simulated EEG that a user gets, and the shared cache holds less.
+    monkeypatch.setattr("doa_torch.index.copies._MADE_UP_HOURS", _MADE_UP_HOURS)
+    monkeypatch.setenv("DOA_TORCH_CACHE", str(tmp_path))
     patients = [case.load()[0].data[0] for case in datasets.NTUH(real_data / "ntuh")[:3]]
     middles = [eeg[len(eeg) // 2 :][: 125 * 300] for eeg in patients]
     through_recorder = [eeg[1:] + 2.5 * eeg.diff() for eeg in middles]
