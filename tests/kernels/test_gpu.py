@@ -69,6 +69,8 @@ def _interpreted():
 
 
 def test_the_interpreter_agrees_with_the_definitions():
+    if pytest.importorskip("triton").__version__.startswith("3.2."):
+        pytest.skip("This Triton's interpreter ignores a store's mask when that is one false value")
     code = "from tests.kernels.test_gpu import _interpreted; _interpreted()"
     done = subprocess.run(
         [sys.executable, "-c", code],

@@ -102,6 +102,8 @@ def check(*names):
 @pytest.mark.parametrize("is_bare", [True, False], ids=["bare", "cross_validate"])
 @pytest.mark.parametrize("module", MODULES)
 def test_a_callback_has_its_effect(name, is_bare, module, data, tmp_path, monkeypatch, request):
+    if name in ("LearningRateFinder", "ThroughputMonitor") and L.__version__ == "2.5.0":
+        pytest.skip("Lightning 2.5.0 fails this with a plain LightningModule too")
     monkeypatch.chdir(tmp_path)
     assert name in CHECKS, "Lightning has a new callback. Give it a check."
     fixtures = list(inspect.signature(CHECKS[name]).parameters)[2:]

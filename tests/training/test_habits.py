@@ -431,7 +431,10 @@ def test_a_layer_that_computes_its_weight_is_trained_saved_and_loaded(layer, tmp
     results = cross_validate(task, data_for(), ONE_FOLD, {"max_epochs": 8}, refit=True)
     assert score_of(results, "mae") < 0.7 * score_of(results, "baseline_mae")
     averaging = L.pytorch.callbacks.StochasticWeightAveraging(0.01)
-    fitted(task, data_for(), 5, callbacks=[averaging]).save_checkpoint(tmp_path / "task.ckpt")
+    # Under torch 2.6, the state of the averaging's scheduler holds code.
+    fitted(task, data_for(), 5, callbacks=[averaging]).save_checkpoint(
+        tmp_path / "task.ckpt", weights_only=True
+    )
     again = Regression.load_from_checkpoint(tmp_path / "task.ckpt")
     eeg = patient()[0].data[None, :, :2500]
     for model in (results.model, Model.from_task(again, data_for())):
