@@ -51,7 +51,7 @@ function showNumbers(row) {
   write("index", text);
   write("quality", row ? `Signal quality: ${row.quality}${meaning ? ` (${meaning})` : ""}` : "");
   element("suppression").hidden = !(row?.sr > IN_SUPPRESSION);
-  write("uncertain", row?.uncertain ? `UNCERTAIN: may be ${row.level >= 60 ? "anaesthetised" : "awake"}` : "");
+  write("uncertain", row?.uncertain ? `UNCERTAIN: may be ${row.level >= 60 ? "asleep" : "awake"}` : "");
   element("index").classList.toggle("uncertain", Boolean(row?.uncertain));
   element("index").classList.toggle("long", text.length > 3);
   for (const id of ["index", "quality"]) element(id).classList.toggle("doubted", row?.quality !== "ok");

@@ -395,7 +395,8 @@ def test_an_uncertain_index_is_named_and_stays_in_the_trend(board, page, width):
         assert not page.inner_text("#uncertain") and not page.evaluate(YELLOW_IN_THE_TREND)
         feed_until(board, lambda: page.inner_text("#uncertain") == "UNCERTAIN: may be awake", uncertain=1)
         assert page.locator("#reading").bounding_box() == room
-        feed_until(board, lambda: "anaesthetised" in page.inner_text("#uncertain"), index=70.0, uncertain=1)
+        feed_until(board, lambda: "asleep" in page.inner_text("#uncertain"), index=70.0, uncertain=1)
+        assert page.locator("#reading").bounding_box() == room
         feed_until(board, lambda: not page.inner_text("#uncertain"))
         assert page.evaluate(YELLOW_IN_THE_TREND)
 
