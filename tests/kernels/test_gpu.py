@@ -36,6 +36,10 @@ INTERPRETED = {
     "soft_patterns": (8, (0, 1, 63, 64, 70)),
     "soft_tespar": (4, (5, 0, 1)),
 }
+FAULTY_INTERPRETERS = {
+    "3.2.0": "ignores a store's mask when that is one false value",
+    "3.9.0": "refuses a mask that joins a block with a single comparison",
+}
 
 
 def _interpreted():
@@ -69,8 +73,8 @@ def _interpreted():
 
 
 def test_the_interpreter_agrees_with_the_definitions():
-    if pytest.importorskip("triton").__version__.startswith("3.2."):
-        pytest.skip("This Triton's interpreter ignores a store's mask when that is one false value")
+    if fault := FAULTY_INTERPRETERS.get(pytest.importorskip("triton").__version__):
+        pytest.skip(f"This Triton's interpreter {fault}")
     code = "from tests.kernels.test_gpu import _interpreted; _interpreted()"
     done = subprocess.run(
         [sys.executable, "-c", code],
