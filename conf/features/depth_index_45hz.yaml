@@ -1,4 +1,4 @@
-# The shipped index's. No band passes 45 Hz, above which NTUH has a mirror image of its alpha that no other recorder has.
+# The features of the shipped index. No band passes 45 Hz, above which NTUH's recorder puts a mirror image of alpha.
 defaults:
   - depth_index
 

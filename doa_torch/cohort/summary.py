@@ -99,9 +99,8 @@ def _index_measures(readings: pd.DataFrame | None, spans: Spans, settings: Setti
     average = np.average(index[is_read], weights=seconds[is_read])
     if settings.average == "median":
         average = np.median(index[is_read])
-    uncertain_s = (
-        seconds[is_read] @ readings.uncertain.to_numpy(float)[is_read]
-    )  # NaN if the model gives none
+    # The flags are NaN if the model gives none, and then so is their sum.
+    uncertain_s = seconds[is_read] @ readings.uncertain.to_numpy(float)[is_read]
     return {
         "index": float(average),
         "index_s": seconds[is_read].sum(),

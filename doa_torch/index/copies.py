@@ -25,7 +25,9 @@ _COPIES_WITHOUT_BIS = 8  # such recordings are short, and all that there is of t
 _MADE_UP_HOURS = 2  # in each unlabelled signal
 # Which of those signals are loose electrodes, and which are made-up EEG of each state.
 # Each kind has the same rates, as otherwise the rate would tell the kind.
-DECOYS, WAKING, ANAESTHESIA = (slice(kind * len(RATES), (kind + 1) * len(RATES)) for kind in range(3))
+DECOYS = slice(0, len(RATES))
+WAKING = slice(DECOYS.stop, DECOYS.stop + len(RATES))
+ANAESTHESIA = slice(WAKING.stop, WAKING.stop + len(RATES))
 _MAKERS = ((DECOYS, decoy), (WAKING, made_up_waking), (ANAESTHESIA, made_up_anaesthesia))
 
 
@@ -39,9 +41,8 @@ class OtherRecorders(Copies):
     def varied(
         self, recording: Recording, labels: Labels, membership: Tensor, frontal: Sequence[int], number: int
     ) -> Signal:
-        rng = np.random.default_rng(
-            [zlib.crc32(recording.read(0, 1000).numpy().tobytes()), number, self.seed]
-        )
+        checksum = zlib.crc32(recording.read(0, 1000).numpy().tobytes())
+        rng = np.random.default_rng([checksum, number, self.seed])
         if frontal:  # users may have any of them
             membership = torch.arange(len(recording.ch_names))[None] == frontal[number % len(frontal)]
         sfreq = float(rng.choice(RATES))

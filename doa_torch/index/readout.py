@@ -28,7 +28,7 @@ _ENOUGH_S = 10  # of EEG in that time. With less, the heads' summaries are too n
 _LIFT_S = 8  # so the lift moves the index by less than 20 points a second
 _DOUBT = 0.4  # a probability of consciousness that must not be shown as sure anaesthesia, if it lasts
 _SURE = 0.6  # one that counts in full at once, and that an index over 60 needs to be sure
-_OPINION_SHARE = 0.45  # the second opinion's, beside the heads
+_OPINION_SHARE = 0.45  # the second opinion's weight in the joint evidence; the heads have the rest
 
 
 def suppressed_shares(inputs: Inputs) -> Tensor:

@@ -1,4 +1,4 @@
-"""A logistic regression on the power of three bands. It is too simple to fail where the networks do."""
+"""A logistic regression on the power of three bands. It is so simple that it often errs elsewhere than the heads."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass

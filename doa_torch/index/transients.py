@@ -11,11 +11,11 @@ from doa_torch.index.recent import Recent
 from doa_torch.pipeline.quality import Quality
 from doa_torch.pipeline.stage import Stage, Step, Windows
 
-# An artefact passes both limits. Large EEG passes only the first, and a burst after suppression only the second.
+# An artefact exceeds both limits. Large EEG exceeds only the first, and a burst after suppression only the second.
 _STEEPEST_UV_PER_MS = 6.0  # RMS. The muscle activity of a waking stays under it, or is rejected as noisy
 _TIMES_THE_USUAL = 3
 _USUAL_WINDOWS = 30
-_LINE_WINDOWS = 8  # at a step of 1 s, so many hold an artefact in the span in which lines are sought
+_LINE_WINDOWS = 8  # lines are sought in the last 8 s, and the index takes a window each second
 
 
 def _size(signal: Tensor) -> Tensor:
@@ -57,9 +57,8 @@ class _Rejecting:
 class TransientScreen(Stage):
     """It comes after `LineRemoval`, which it undoes where that has taken an artefact for a line."""
 
-    changes_signal: ClassVar[bool] = (
-        False  # without an artefact, the features are those of a model that lacks it
-    )
+    # It changes the signal only just after an artefact, so a task that was fitted without it may take its features.
+    changes_signal: ClassVar[bool] = False
 
     def start(self, sfreq: float) -> Step:
         return _Rejecting(sfreq)

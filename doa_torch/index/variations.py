@@ -177,8 +177,9 @@ def _without_alpha(made: Interference, signal: np.ndarray) -> np.ndarray:
     # A steep fall onto a high floor would be waking EEG under movement.
     floor = made.between(0.25, 1) * np.interp(exponent, (2.1, 3.2), (0.32, 0.16))
     eeg = made.between(4.5, 18) * (rhythms + floor * made.white())
+    lines_and_ecg = _theatre(made, size=0, deep=np.zeros(1))
     # Only its slow waves tell a gentle fall from waking EEG, and drift or a steep filter would hide them.
-    return _recorded(made, eeg + _theatre(made, 0, np.zeros(1)), 0, harsh=exponent > 2.7)
+    return _recorded(made, eeg + lines_and_ecg, size=0, harsh=exponent > 2.7)
 
 
 def _vary(piece: np.ndarray, made: Interference, bis: np.ndarray, harsh: bool) -> np.ndarray:

@@ -77,17 +77,20 @@ def _looks_awake(rows: pd.DataFrame) -> pd.Series:
 
 
 def count_uncertain(name: str, rows: pd.DataFrame, is_wrong: pd.Series) -> Iterator[Count]:
-    n_told = rows.uncertain.count()
-    yield Count(f"{name}: uncertain", rows.uncertain.sum(), n_told)
+    n_readings = rows.uncertain.count()
+    yield Count(f"{name}: uncertain", rows.uncertain.sum(), n_readings)
     yield Count(
-        f"{name}: on the wrong side of 60 and not uncertain", (is_wrong & (rows.uncertain == 0)).sum(), n_told
+        f"{name}: on the wrong side of 60 and not uncertain",
+        (is_wrong & (rows.uncertain == 0)).sum(),
+        n_readings,
     )
 
 
 def count_awake(name: str, rows: pd.DataFrame) -> Iterator[Count]:
-    index = rows["index"][rows.time_s >= _SETTLING_S]
+    settled = rows[rows.time_s >= _SETTLING_S]
+    index = settled["index"]
     yield Count(f"{name}: readings under {_ASLEEP}", (index < _ASLEEP).sum(), index.count())
-    yield from count_uncertain(name, rows[rows.time_s >= _SETTLING_S], index < _ASLEEP)
+    yield from count_uncertain(name, settled, index < _ASLEEP)
     yield Count(f"{name}: rows with a reading", index.count(), len(index), lower_is_worse=True)
     if index.count():
         yield Count(f"{name}: lowest median", index.median(), pooled_by="min", lower_is_worse=True)
